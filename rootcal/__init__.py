@@ -6,16 +6,20 @@
 __all__ = ['calibrate', 'Study', 'Run', 'Result', 'load', 'assess', 'Assessment', 'Log', 'Integer', 'RootFinding', 'Minimization',
            'VectorRootFinding', 'JournalError', 'SimulatorError']
 
-# %% ../nbs/library/package.ipynb #ccdbbb69
-from ._assess import Assessment, assess
-from ._calibrate import calibrate
-from ._journal import JournalError
-from ._ledger import SimulatorError
-from ._parameters import Integer, Log
-from ._result import Result
-from ._sequential import Minimization, RootFinding
-from ._study import Run, Study, load
-from ._vector import VectorRootFinding
+# %% ../nbs/library/package.ipynb #a6aa7579
+from importlib import import_module as _import
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from rootcal._assess import Assessment, assess
+    from rootcal._calibrate import calibrate
+    from rootcal._journal import JournalError
+    from rootcal._ledger import SimulatorError
+    from rootcal._parameters import Integer, Log
+    from rootcal._result import Result
+    from rootcal._sequential import Minimization, RootFinding
+    from rootcal._study import Run, Study, load
+    from rootcal._vector import VectorRootFinding
 
 _all_ = [
     "calibrate",
@@ -33,3 +37,42 @@ _all_ = [
     "JournalError",
     "SimulatorError",
 ]
+
+# %% ../nbs/library/package.ipynb #36e5587a
+_PRIVATE = (
+    "_parameters",
+    "_vector",
+    "_sequential",
+    "_ledger",
+    "_result",
+    "_journal",
+    "_study",
+    "_calibrate",
+    "_assess",
+)
+_PUBLIC = (
+    "acquisition",
+    "experiments",
+    "kernels",
+    "kriging",
+    "models",
+    "residuals",
+    "rootless",
+    "rss",
+    "stochastic",
+    "theory",
+)
+
+
+def _find(name: str) -> object:
+    if name in _PUBLIC:
+        return _import(f"rootcal.{name}")
+    if name not in _all_:
+        raise AttributeError(f"module 'rootcal' has no attribute {name!r}")
+    modules = (_import(f"rootcal.{module}") for module in _PRIVATE)
+    return next(getattr(module, name) for module in modules if name in module.__all__)
+
+
+globals().update(
+    __getattr__=_find, __dir__=lambda: [*_all_, *_PUBLIC]
+)  # out of a type checker's sight, so it still catches typos

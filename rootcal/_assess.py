@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.stats import qmc
 
 from ._calibrate import calibrate
 from ._contract import Evidence, one_thread, whole
@@ -103,6 +102,12 @@ class _Surfaces:
         return np.maximum([model.predict(at)[0] for model in self._noise], 0)
 
 
+def _spread_out(d: int, count: int) -> Array:
+    from scipy.stats import qmc  # slow to import
+
+    return qmc.LatinHypercube(d, rng=0).random(count)
+
+
 def _roots(surfaces: _Surfaces, points: Array) -> Array:
     "Roots (k, d), by bisection from each point toward the nearest of the other sign."
     signs = surfaces.signed(points) > 0
@@ -120,8 +125,8 @@ def _roots(surfaces: _Surfaces, points: Array) -> Array:
 
 def _judge(evidence: Evidence, surfaces: _Surfaces, start: Array, unit: float) -> Assessment:
     d = len(start)
-    best = best_fit(surfaces.model, start, np.array([[0.0], [1.0]]) * np.ones(d), surfaces.shift)
-    points = np.vstack([best, qmc.Sobol(d, rng=0).random(512)])
+    best = best_fit(surfaces.model, start, np.outer([0.0, 1.0], np.ones(d)), surfaces.shift)
+    points = np.vstack([best, _spread_out(d, 512)])
     roots = _roots(surfaces, points)
     found = len(roots) > 0
     roots = roots if found else points[[abs(surfaces.signed(points)).argmin()]]
@@ -151,7 +156,7 @@ def _judge(evidence: Evidence, surfaces: _Surfaces, start: Array, unit: float) -
     worse = Split(signed[i], misfit[i] - signed[i] ** 2 - misfit[0], 0, 0)  # the misfit that the best fit does not have
     if not found:
         enough, why = False, "the mean residual seems never to be zero within the bounds."
-    elif worse.cancels(size=size, noise=noise[i] / 4):
+    elif worse.cancels(size=size, noise=noise[i] / 2):
         enough, why = False, "some roots fit badly, because large errors cancel. Use method='vector'."
     elif d > 1:
         enough, why = False, f"the roots fit about equally well, but one equation cannot determine {d} parameters."
@@ -186,7 +191,7 @@ def assess(simulate: Callable[..., Any], observed: Any, bounds: Any, *, budget: 
     noisy = bool(wanted_by(simulate, options.get("inputs") is not None) & {"rng", "seed"}) if noisy is None else noisy
     each = 4 if noisy else 1
     count = min(whole("budget", budget, 4 * each * rows * (len(space.free) + 1)) // (2 * each * rows), 200)
-    spread = [space.theta(point) for point in qmc.LatinHypercube(len(space.free), rng=0).random(count)]
+    spread = [space.theta(point) for point in _spread_out(len(space.free), count)]
     ledger = calibrate(
         simulate, observed, bounds, budget=budget, method=VectorRootFinding(replications=4), initial=spread, **options
     )._ledger

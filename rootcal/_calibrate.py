@@ -13,12 +13,12 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from ._contract import Method, whole
-from ._ledger import Outcome
+from ._observations import Outcome
 from ._result import Result, summarise
 from ._series import ShapeError
 from ._study import Run, Study
@@ -91,7 +91,8 @@ def calibrate(
 ) -> Result:
     """Find the parameters at which the expected output of `simulate` best matches `observed`.
 
-    An interrupt (Ctrl-C) returns the result of the runs that have finished.
+    An interrupt (Ctrl-C) returns the result of the runs that have finished. If an error stops the study, that result is
+    the exception's `result` attribute.
 
     Parameters
     ----------
@@ -179,10 +180,15 @@ def calibrate(
             while runs := study.ask():
                 runner.run([job(run) for run in runs], record)
         except (KeyboardInterrupt, BrokenExecutor) as error:
-            if not study._ledger.evidence().counts.any():
+            if not study._ledger.works:
                 raise
             stack.close()
             return summarise(
                 study._ledger, "it was interrupted" if isinstance(error, KeyboardInterrupt) else "the executor broke"
             )
+        except Exception as error:
+            with suppress(Exception):  # there may be no result to give
+                vars(error)["result"] = summarise(study._ledger, "an error occurred")
+                error.add_note("The result of the runs that finished is this exception's `result` attribute.")
+            raise
     return study.result()

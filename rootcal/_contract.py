@@ -138,7 +138,7 @@ class Spread:
     "How well a point is known, on the unit cube."
 
     covariance: Array | None  # (d, d); None where no honest one exists
-    dof: float = np.inf  # of Student's t, for intervals
+    dof: Array | float = np.inf  # of Student's t, for intervals
     loose: tuple[tuple[int, ...], ...] = ()  # parameters, or combinations, that the data do not determine
     remarks: tuple[str, ...] = ()
 
@@ -149,9 +149,9 @@ class Estimate:
 
     point: Array  # (d,)
     residual: Array | None  # (m,) expected at `point`; None if rows are resampled
-    site: int | None  # which site `point` is, if it was run
     surface: Callable[[Array], Array]  # the metamodel's prediction (p,) at points (p, d)
     spread: Spread
+    noise: float = 0.0  # what the noise in `residual` adds to its sum of squares
     signed: float | None = None  # the metamodel's mean residual, from a method that seeks its root
     remarks: tuple[str, ...] = ()
 

@@ -108,7 +108,7 @@ class _Search:
         "Set the radius by how the last step went; return whether it went badly."
         step = self.note.pop("step", None)
         site = step and self.evidence.site(np.array(step["point"]))
-        if not step or site is None:
+        if not step or site is None or not self.evidence.counts[site]:  # a failed run is no fault of the metamodel
             return False
         ratio, half = (step["loss"] - self.losses[site]) / step["gain"], self.note["radius"] / 2
         self.note["radius"] = (
@@ -117,36 +117,50 @@ class _Search:
         return bool(ratio <= 0.1)
 
     def step(self, local: Local, x: Array, radius: float) -> tuple[Array, Array]:
-        "The metamodel's best point within `radius` of `x` that is not likely to fail, and the box searched."
+        "The metamodel's best point within `radius` of `x`, and the box searched."
         setting = self.evidence.setting
         level = 1 / np.maximum(setting.levels - 1, 1)
         reach = np.where(
             setting.levels > 0, np.maximum(radius, level) * (not self.note["lock"] and radius >= level / 8), radius
         )
         box = np.clip([x - reach, x + reach], 0, 1)
-        point = setting.snap(whole_best_fit(local.model, x, box, setting.levels, local.shift))
-        if blocked(self.evidence, point[None])[0]:
-            shrink = self.rng.random((400, 1))
-            tries = np.where(np.arange(400)[:, None] < 50, point, self.rng.uniform(box[0], box[1], (400, self.d)))
-            tries = setting.snap(np.vstack([x, x + shrink * (tries - x)]))
-            point = tries[np.argmin(np.where(blocked(self.evidence, tries), np.inf, local.loss(tries)))]
-        return point, box
+        return setting.snap(whole_best_fit(local.model, x, box, setting.levels, local.shift)), box
+
+    def around_failures(self, local: Local, x: Array, point: Array, box: Array) -> Array:
+        "`point`, or the best alternative if it is likely to fail. At doubling intervals it is tried anyway."
+        evidence, note = self.evidence, self.note
+        if not blocked(evidence, point[None])[0]:
+            return point
+        tries = np.vstack([np.tile(point, (50, 1)), self.rng.uniform(box[0], box[1], (350, self.d))])
+        tries = evidence.setting.snap(np.vstack([x, x + self.rng.random((400, 1)) * (tries - x)]))
+        losses = np.where(blocked(evidence, tries), np.inf, local.loss(tries))
+        here, there = local.loss(np.array([x, point]))
+        dared = [site for earlier in note.get("dared", []) if (site := evidence.site(np.array(earlier))) is not None]
+        failed = next((i for i, site in enumerate(reversed(dared)) if evidence.counts[site]), len(dared))
+        waited = not failed or len(evidence.points) - dared[-1] >= 2**failed
+        if waited and here - losses.min() < (here - there) / 2:
+            point = evidence.setting.snap(x + self.rng.uniform(0.95, 1) * (point - x))
+            note["dared"] = [*note.get("dared", [])[-8:], point.tolist()]
+            return point
+        return np.asarray(tries[losses.argmin()])
 
     def descend(self) -> Array:
         "The next points of the current descent; none if it has ended."
         evidence, note, centre = self.evidence, self.note, self.note["centre"]
         x, loss = evidence.points[centre], self.losses[centre]
         if "logs" not in note:
-            h = note["radius"] * _SPACING / _RADIUS
-            points = stencil(evidence, x, h, self.rng, cover=0.1, most=self.d, integers=not note["lock"])
-            if len(points) and self.left > len(points):
-                return points
+            for shrink in (1, 3, 10):  # closer in, if the neighbours on both sides have failed
+                h = note["radius"] * _SPACING / _RADIUS / shrink
+                points = stencil(evidence, x, h, self.rng, cover=0.1 / shrink, most=self.d, integers=not note["lock"])
+                if len(points) and self.left > len(points):
+                    return points
         poor, radius = self.resize(), note["radius"]
         local = local_model(evidence, centre, note.get("logs"))
-        point, box = self.step(local, x, radius)
+        aim, box = self.step(local, x, radius)
+        point = self.around_failures(local, x, aim, box)
         note |= {"logs": local.model.logs.tolist(), "box": box.tolist()}
         before, after = local.loss(np.array([x, point])) / evidence.repeats.sum()
-        gain, length, behind = before - after, float(abs(point - x).max()), loss - self.losses[self.best]
+        gain, length, behind = before - after, float(abs(aim - x).max()), loss - self.losses[self.best]
         tolerance, finest = (1e-9, 1e-8) if self.closing and not behind else (1e-4, 1e-4)
         stalled = (
             gain <= tolerance * loss * (length < 0.9 * radius)
@@ -178,11 +192,11 @@ class _Search:
             evidence, point, max(length * 0.2, 1e-9), self.rng, cover=0.9, most=self.count - 1, integers=False
         )
         others = [self.step(local, x, length * factor)[0] for factor in (0.5, 2, 0.2)[: self.count - 1 - len(around)]]
-        return np.vstack([point, around, *others])
+        return np.vstack([point, around, *(other for other in others if not blocked(evidence, other[None])[0])])
 
     def end(self) -> Array:
         centre = self.note["centre"]
-        self.note |= {"centre": None, "ends": [*self.note["ends"], centre]}
+        self.note |= {"centre": None, "ends": [*self.note["ends"][-99:], centre]}
         if not self.closing or centre != self.best:
             return np.empty((0, self.d))
         self.note["polished"] = centre
@@ -250,5 +264,5 @@ def estimate(evidence: Evidence) -> Estimate:
     ):
         remarks.append("The search had not converged: more runs would probably improve the fit.")
     return Estimate(
-        x, residual, site, lambda at: np.sqrt(local.loss(at) / evidence.repeats.sum()), spread, remarks=tuple(remarks)
+        x, residual, lambda at: np.sqrt(local.loss(at) / evidence.repeats.sum()), spread, remarks=tuple(remarks)
     )

@@ -10,19 +10,27 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.stats import qmc
 
 from ._contract import Evidence, Trial
 from .kernels import Array
 
-# %% ../nbs/library/design.ipynb #4cc9e7a5
+# %% ../nbs/library/design.ipynb #6c00a170
+def _broken(evidence: Evidence) -> Array:
+    "Whether each site has failed more often than accidents explain."
+    works = evidence.counts > 0
+    accidents = evidence.failures[works].sum() / max((evidence.counts + evidence.failures - 1)[works].sum(), 1)
+    return np.asarray(
+        (evidence.failures > evidence.counts)
+        & (min(accidents, 0.5) ** (evidence.failures - evidence.counts).clip(0) <= 0.05)
+    )
+
+
 def blocked(evidence: Evidence, points: Array) -> Array:
     "Whether each of `points` (p, d) looks likely to fail."
     if not evidence.failed.any() or not evidence.counts.any():
         return np.zeros(len(points), bool)
     tried = evidence.counts + evidence.failures
-    # A site that has worked at all can work: its failures only count once they are the rule.
-    share = evidence.failures / np.maximum(tried, 1) * (evidence.failures > evidence.counts)
+    share = evidence.failures / np.maximum(tried, 1) * _broken(evidence)
     weight = (tried > 0) / (cdist(points, evidence.points, "sqeuclidean") + 1e-24) ** 2
     return np.asarray(weight @ share > weight.sum(1) / 3)
 
@@ -34,6 +42,8 @@ def unvisited(points: Array, visited: Array, gap: float = 1e-9) -> Array:
 # %% ../nbs/library/design.ipynb #e439ed35
 def fresh_points(evidence: Evidence, count: int, taken: Array | None = None) -> Array:
     "Up to `count` new points (k, d) that fill the cube, apart from the sites and from `taken`."
+    from scipy.stats import qmc  # slow to import, and every worker process imports this module
+
     setting = evidence.setting
     visited = evidence.points if taken is None else np.vstack([evidence.points, taken])
     seen = {point.tobytes() for point in visited}
@@ -55,9 +65,16 @@ Replicate = Callable[[Array, int], Trial]  # makes a point's j-th replication
 
 def owed(evidence: Evidence, replications: int, make: Replicate, since: int = 0) -> list[Trial]:
     "The trials that would bring each site that works, from number `since` on, up to `replications`."
-    sites = list(zip(evidence.points, evidence.members, evidence.counts, evidence.failures))[since:]
-    short = [(point, len(members)) for point, members, done, failed in sites if done >= max(failed, 1)]
-    return [make(point, j) for j in range(replications) for point, tried in short if j >= tried]
+    sites = list(zip(evidence.points, evidence.members, evidence.counts, evidence.failures, _broken(evidence)))[since:]
+    short = [
+        (point, len(members), done) for point, members, done, failed, broken in sites if (done or failed) and not broken
+    ]
+    return [
+        make(point, j)
+        for j in range(replications)
+        for point, tried, done in short
+        if j == tried or (j > tried and done)
+    ]
 
 
 def replicated(evidence: Evidence, points: Array, replications: int, count: int | None, make: Replicate) -> list[Trial]:

@@ -21,18 +21,16 @@ from .residuals import Split
 # %% ../nbs/library/diagnostics.ipynb #e33edf6b
 def fit_at(ledger: Ledger, evidence: Evidence, estimate: Estimate) -> tuple[Split, float]:
     "The split of the expected residual at the answer, and the mean square that noise adds to one run there."
-    trials = [] if estimate.site is None else evidence.finished[estimate.site]
+    site, noise, count = evidence.site(estimate.point), 0.0, evidence.repeats.sum()
+    trials = [] if site is None else evidence.finished[site]
     if estimate.residual is None:
         signed, square = evidence.signed[trials].mean(), evidence.square[trials].mean()
     else:
         signed, square = ledger.target.summary(estimate.residual, slice(None))
-    spatial, noise = square - signed**2, 0.0
-    if estimate.site is not None and estimate.residual is not None and len(trials) > 1:
-        noise = float(evidence.replications(estimate.site).var(0, ddof=1).sum() / evidence.repeats.sum())
-        spatial -= (noise - evidence.signed[trials].var(ddof=1)) / len(trials)
-    return Split(
-        float(signed if estimate.signed is None else estimate.signed), max(float(spatial), 0.0), 0.0, 0.0
-    ), noise
+        if site is not None and len(trials) > 1:
+            noise = float(evidence.replications(site).var(0, ddof=1).sum() / count)
+    spatial = max(float(square - signed**2 - estimate.noise / count), 0.0)
+    return Split(float(signed if estimate.signed is None else estimate.signed), spatial, 0.0, 0.0), noise
 
 
 def _about_the_fit(ledger: Ledger, evidence: Evidence, fit: Split, noise: float, root: bool) -> list[str]:
@@ -77,8 +75,12 @@ def _about_the_series(ledger: Ledger) -> list[str]:
 def _about_the_parameters(ledger: Ledger, estimate: Estimate, theta: Array) -> list[str]:
     parameters, found = ledger.plan.parameters, []
     names = [repr(parameters.names[i]) for i in parameters.free]
+    covariance = estimate.spread.covariance  # a parameter with no effect may end anywhere
+    idle = [
+        (j,) in estimate.spread.loose and (covariance is None or np.isinf(covariance[j, j])) for j in range(len(names))
+    ]
     for j, (name, u, value) in enumerate(zip(names, estimate.point, theta[parameters.free])):
-        if min(u, 1 - u) < 1e-9 and (j,) not in estimate.spread.loose:
+        if min(u, 1 - u) < 1e-9 and not idle[j]:
             found.append(
                 f"{name} sits on its {'lower' if u < 0.5 else 'upper'} bound, {value:g}. "
                 "The best fit may lie beyond it, and any error bars are only approximate."

@@ -20,9 +20,9 @@ from typing import Any
 import numpy as np
 
 from ._contract import Note
-from ._ledger import Entry, Ledger, Outcome, Plan
+from ._ledger import Entry, Ledger, Plan
 from ._methods import method_from_json, method_to_json
-from ._observations import Observations
+from ._observations import Observations, Outcome
 from ._parameters import Parameters
 from ._series import Series
 from .kernels import Array
@@ -307,15 +307,17 @@ class Journal:
             raise
         self._state = len(stored.entries), sum(entry.outcome is not None for entry in stored.entries)
         if stored.given_up:
-            return Ledger(replace(stored.plan, budget=plan.budget))
+            with self._commit() as db:
+                db.execute("UPDATE runs SET reason = NULL")
+            stored.entries = [
+                entry if entry.reason is None else replace(entry, outcome=None) for entry in stored.entries
+            ]
         return replace(stored, plan=replace(stored.plan, budget=plan.budget))
 
     def add_batch(self, plan: Plan, entries: list[Entry], note: Note) -> None:
         "Commit runs before they are handed out."
         with self._commit() as db:
             if entries[0].id == 0:
-                for table in ("runs", "batches", "series"):
-                    db.execute(f"DELETE FROM {table}")
                 for position, (s, weights) in enumerate(zip(plan.observations.series, plan.observations.weights)):
                     db.execute(
                         "INSERT INTO series VALUES (?, ?, ?, ?, ?, ?)",

@@ -67,7 +67,10 @@ class Result:
     _ledger: Ledger
     _spread: Spread
 
-    def interval(self, level: float = 0.95) -> Array:
+    def interval(
+        self,
+        level: float = 0.95,  # The confidence level
+    ) -> Array:
         "Confidence intervals, one row (low, high) for each parameter. They are cut off at the bounds."
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level!r}")
@@ -91,7 +94,7 @@ class Result:
         return explorer(self._ledger)
 
     def to_frame(self) -> Any:
-        "The history as a pandas DataFrame: the parameters, seed, row and failure reason of each run."
+        "The history as a pandas DataFrame: each run's parameters, errors, seed, row and failure reason."
         try:
             import pandas as pd
         except ImportError:
@@ -99,8 +102,13 @@ class Result:
         frame = pd.DataFrame(
             [run.params for run in self.history], pd.Index([run.id for run in self.history], name="run")
         )
-        for column in ("seed", *["row"] * bool(self._ledger.plan.observations.rows), "reason"):
-            frame[f"run_{column}" if column in self.params else column] = [getattr(run, column) for run in self.history]
+        columns = {key: [getattr(run, key) for run in self.history] for key in ("seed", "row", "reason")}
+        evidence, unit = self._ledger.evidence(), self._ledger.target.unit
+        trials = [self._ledger.entries[run.id].trial for run in self.history]
+        for key, values in (("rmse", np.sqrt(evidence.square)), ("mean_residual", evidence.signed)):
+            columns[key] = [np.nan if trial is None else values[trial] * unit for trial in trials]
+        for key in ("rmse", "mean_residual", "seed", *["row"] * bool(self._ledger.plan.observations.rows), "reason"):
+            frame[f"run_{key}" if key in self.params else key] = columns[key]
         return frame
 
     def _summary(self) -> tuple[list[tuple[str, ...]], list[str]]:
@@ -120,6 +128,7 @@ class Result:
         data = self._ledger.plan.observations
         values = f"{data.count} observed value{'s' * (data.count > 1)}"
         gaps = f", with {data.gaps} gap{'s' * (data.gaps > 1)} left out" * (data.gaps > 0)
+        values += " (repeated observations of the output)" * any(self._ledger.layout or ())
         kind = "noisy" if self.noisy else "deterministic"
         return table, [
             f"RMSE {self.rmse:.4g}, mean residual {self.mean_residual:.3g}, on {values}{gaps}.",
@@ -153,8 +162,6 @@ def summarise(ledger: Ledger, stopped: str | None = None) -> Result:
     ledger = ledger.until(len(ledger.notes))
     ledger.require_success()
     plan, space, evidence = ledger.plan, ledger.plan.parameters, ledger.evidence()
-    if not evidence.counts.any():
-        raise RuntimeError("there is no result yet: no point has an output for every row of inputs")
     with one_thread():
         estimate = plan.method.estimate(evidence)
         fit, noise = fit_at(ledger, evidence, estimate)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ._contract import Estimate, Evidence, Note, Setting, Spread, Trial, one_of, whole, within
 from ._design import Replicate, blocked, fresh_points, owed, replicated, unvisited
+from ._noisy import residual_at
 from ._replication import common_noise, doubtful, draw_row, stratified_noise
 from ._uncertainty import root_spread, unavailable
 from .acquisition import Acquisition, cost, search
@@ -143,15 +144,13 @@ class _Sequential:
         fit = self._fit(evidence)
         site = int(fit.sites[fit.best])
         spread, remarks = self._judge(evidence, fit)
-        return Estimate(
-            point=evidence.points[site],
-            residual=None if evidence.resampled else evidence.means([site])[0],
-            site=site,
-            surface=lambda at: fit.model.predict(at)[0],
-            spread=spread,
-            signed=float(fit.mean[fit.best]) if self._root else None,
-            remarks=remarks,
-        )
+        point, residual, noise = evidence.points[site], None, 0.0
+        if not evidence.resampled:  # with noise, the runs at other points sharpen what is known of this one
+            residual, noise = (
+                residual_at(evidence, point) if evidence.setting.noisy else (evidence.means([site])[0], 0.0)
+            )
+        signed = float(fit.mean[fit.best]) if self._root else None
+        return Estimate(point, residual, lambda at: fit.model.predict(at)[0], spread, noise, signed, remarks)
 
     # What follows is the baseline's behaviour, which RootFinding overrides.
 

@@ -17,9 +17,9 @@ import numpy as np
 
 from ._contract import Method, Note, Trial, one_of, one_thread, whole
 from ._journal import Journal, read_ledger
-from ._ledger import Entry, Ledger, Outcome, Plan
+from ._ledger import Entry, Ledger, Plan
 from ._methods import choose_method
-from ._observations import Observations
+from ._observations import Observations, Outcome
 from ._parameters import Parameters
 from ._result import Result, summarise
 from ._series import ShapeError, by_name
@@ -144,14 +144,21 @@ class Study:
             self._journal.claim()
         return runs
 
-    def tell(self, run: Run | int, output: Any) -> None:
+    def tell(
+        self,
+        run: Run | int,  # A run from `ask`, or its id
+        output: Any,  # What the simulator returned
+    ) -> None:
         "Record the output of `run`. NaN, inf or None make it a failed run. A second result for a run is ignored."
         entry = self._entry(run)
         if entry.outcome is None:
-            read = self._ledger.plan.observations.read(output, entry.row)
-            self._record(entry.id, Outcome(reason=read) if isinstance(read, str) else Outcome(*read))
+            self._record(entry.id, self._ledger.plan.observations.read(output, entry.row))
 
-    def fail(self, run: Run | int, reason: str | BaseException = "no reason was given") -> None:
+    def fail(
+        self,
+        run: Run | int,  # A run from `ask`, or its id
+        reason: str | BaseException = "no reason was given",  # Text, or the exception
+    ) -> None:
         "Record that `run` gave no output. It counts against the budget, and the search keeps away from it."
         text = "".join(traceback.format_exception(reason)) if isinstance(reason, BaseException) else str(reason)
         self._record(self._entry(run).id, Outcome(reason=text.strip()))

@@ -17,7 +17,10 @@ from ._vector_kriging import VectorKriging
 from .kernels import Array
 from .kriging import Kriging
 
-# %% ../nbs/method/uncertainty.ipynb #231c1cc4
+# %% ../nbs/method/uncertainty.ipynb #f1584915
+_WEAK = 0.3
+
+
 def unavailable(why: str) -> Spread:
     return Spread(None, remarks=(f"There are no error bars: {why}.",))
 
@@ -30,23 +33,26 @@ def _invert(
     A column is left out below `least` of the largest, a combination below a singular value of 3e-4, and either if
     `absent` says so of its direction.
     """
-    d, size, absent = jacobian.shape[1], np.linalg.norm(jacobian, axis=0), absent or (lambda direction: False)
+    d, size, exact = jacobian.shape[1], np.linalg.norm(jacobian, axis=0), absent is None
+    absent = absent or (lambda direction: False)
     dead = np.array([size[j] <= least * size.max() or absent(np.eye(d)[j]) for j in range(d)])
     scale = np.where(dead, 0, 1 / np.maximum(size, 1e-300))
     alive = np.flatnonzero(~dead)
     values, vectors = np.linalg.eigh((jacobian * scale)[:, alive].T @ (jacobian * scale)[:, alive])
     directions = np.eye(d)[:, alive] @ vectors
     null = np.array([v < 3e-4**2 or absent(u * scale) for v, u in zip(values, directions.T)], bool)
-    linked = abs(directions[:, null] @ directions[:, null].T) > 0.01
+    linked = abs(directions[:, null] @ directions[:, null].T) > (0.01 if exact else 0.06)  # a noisy Jacobian leaks
     labels = connected_components(linked, directed=False)[1]
     groups = {tuple(np.flatnonzero(labels == labels[j]).tolist()) for j in range(d) if dead[j] or linked[j, j]}
     kept = directions[:, ~null] * scale[:, None]
     return (kept / values[~null]) @ kept.T, sorted(groups)
 
 
-def _spread(covariance: Array, groups: list[tuple[int, ...]], dof: float, remarks: tuple[str, ...] = ()) -> Spread:
+def _spread(
+    covariance: Array, groups: list[tuple[int, ...]], dof: Array | float, remarks: tuple[str, ...] = ()
+) -> Spread:
     unknown = [j for group in groups for j in group]
-    weak = [(j,) for j in range(len(covariance)) if j not in unknown and covariance[j, j] > 0.3**2]
+    weak = [(j,) for j in range(len(covariance)) if j not in unknown and covariance[j, j] > _WEAK**2]
     np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))
     covariance[unknown, unknown] = np.inf
     return Spread(covariance, dof, (*groups, *weak), remarks)
@@ -71,32 +77,34 @@ def least_squares_spread(evidence: Evidence, residual: Array, jacobian: Array, *
     return _spread(total / dof * inverse, groups, dof, tuple(remarks))
 
 # %% ../nbs/method/uncertainty.ipynb #dfe2021f
-def sandwich_spread(evidence: Evidence, model: VectorKriging, basis: Array, point: Array, residual: Array) -> Spread:
-    "Errors for data that are one draw of a noisy simulator."
+def sandwich_spread(evidence: Evidence, model: VectorKriging, basis: Array, point: Array, left: float) -> Spread:
+    "Errors for data that are one draw of a noisy simulator. `left` is the sum of squares at `point`."
     d, jacobian, doubt = len(point), model.jacobian(point), model.jacobian_covariance(point)
     sites = np.flatnonzero(evidence.counts > 1)
     if (evidence.counts[sites] - 1).sum() < d + 4:
         return unavailable("too few replications have finished")
 
-    def absent(direction: Array) -> bool:
-        return bool(((jacobian @ direction) ** 2 < 3.5**2 * (direction @ doubt @ direction)).all())
-
-    inverse, groups = _invert(jacobian, least=1e-8, absent=absent)
     mean = model.mean(point[None])[0]
     sites = sites[np.argsort(np.linalg.norm(model.mean(evidence.points[sites]) - mean, axis=1))]
     sites = sites[: 1 + np.searchsorted(np.cumsum(evidence.counts[sites] - 1), max(evidence.counts.sum() / 3, d + 4))]
-    slopes, scores, misfits = basis.T @ jacobian, [], []
+    slopes, scores, squares = basis.T @ jacobian, [], []
     for site in sites:
         draws = evidence.replications(site)
         draws = (draws - draws.mean(0)) * np.sqrt(len(draws) / (len(draws) - 1) / np.maximum(evidence.repeats, 1))
         scores.append(draws @ slopes)
-        misfits.append(
-            (draws**2).sum(1) - (scores[-1] @ inverse * scores[-1]).sum(1)
-        )  # what a fit to this draw would leave
-    score, misfit = np.vstack(scores), np.concatenate(misfits)
+        squares.append((draws**2).sum(1))
+    score = np.vstack(scores)
     middle = score.T @ score / len(score)
     middle += (jacobian.T * model.variances(point[None])[0]) @ jacobian + np.tensordot(mean**2, doubt, 1)
-    spare, left = np.count_nonzero(evidence.repeats) - d, residual @ residual
+
+    def absent(direction: Array) -> bool:
+        u = direction / np.linalg.norm(direction)
+        effect = (jacobian @ u) ** 2
+        return bool((effect < 3**2 * (u @ doubt @ u)).all() and u @ middle @ u > (_WEAK * effect.sum()) ** 2)
+
+    inverse, groups = _invert(jacobian, least=1e-8, absent=absent)
+    misfit = np.concatenate(squares) - (score @ inverse * score).sum(1)  # what a fit to each draw would leave
+    spare = np.count_nonzero(evidence.repeats) - d
     excess = max(left - misfit.mean(), 0) / spare if spare > 0 else 0.0
     remarks: tuple[str, ...] = ()
     if spare > 0 and left > 2 * misfit.max() + 4 * model.variances(point[None]).sum() + 1e-9 * (slopes**2).sum():
@@ -104,7 +112,10 @@ def sandwich_spread(evidence: Evidence, model: VectorKriging, basis: Array, poin
             "The data lie further from the fit than the simulator's own noise explains. "
             "The error bars count the excess as independent measurement error.",
         )
-    return _spread(inverse @ middle @ inverse + excess * inverse, groups, len(score) - len(sites), remarks)
+    effects = (jacobian @ inverse) ** 2  # (k, d): along the direction in which each parameter errs
+    wobble = (effects * np.einsum("aj,kab,bj->kj", inverse, doubt, inverse)).sum(0) / (effects.sum(0) ** 2 + 1e-300)
+    dof = np.maximum(1 / (1 / (len(score) - len(sites)) + 2 * wobble.clip(0)), 2)
+    return _spread(inverse @ middle @ inverse + excess * inverse, groups, dof, remarks)
 
 # %% ../nbs/method/uncertainty.ipynb #6ba8da0c
 def root_spread(evidence: Evidence, model: Kriging, site: int, error: float) -> Spread:

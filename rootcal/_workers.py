@@ -21,8 +21,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ._ledger import Outcome
-from ._observations import Observations
+from ._observations import Observations, Outcome
 from ._series import ShapeError
 
 # %% ../nbs/library/workers.ipynb #c20bb88a
@@ -83,11 +82,11 @@ class Job:
             read = self.observations.read(output, self.row)
         except ShapeError as error:
             return self.failure(str(error), Misshapen)
-        if isinstance(read, str):
-            return self.failure(read)
+        if read.reason is not None:
+            return self.failure(read.reason)
         if workdir:
             shutil.rmtree(workdir, ignore_errors=True)
-        return Outcome(*read)
+        return read
 
 
 def workdir_for(root: Path, number: int) -> Path:
@@ -123,7 +122,7 @@ class _Parallel:
     def run(self, jobs: list[Job], report: Report) -> None:
         try:
             self._run(jobs, report)
-        except (KeyboardInterrupt, BrokenExecutor):
+        except (KeyboardInterrupt, RuntimeError):
             for future, job in self._running.items():
                 if (
                     future.done()
@@ -131,7 +130,8 @@ class _Parallel:
                     and not future.exception()
                     and future.result().reason is None
                 ):
-                    report(job.id, future.result())
+                    with suppress(RuntimeError):  # the journal may be what failed
+                        report(job.id, future.result())
             raise
 
 # %% ../nbs/library/workers.ipynb #bed064d2
@@ -157,41 +157,43 @@ class Local(_Parallel):
 
     def __init__(self, workers: int) -> None:
         super().__init__()
-        self._pools: list[Any] = []
-        self._leaders: list[Future[int]] = []
-        for _ in range(workers):
-            pool, leader = self._start()
-            self._pools.append(pool)
-            self._leaders.append(leader)
+        self._pools = [self._start() for _ in range(workers)]
+        self._busy: dict[int, Future[int]] = {}  # the process id of each pool that has a run under way
 
-    def _start(self) -> tuple[Any, Future[int]]:
+    def _start(self) -> Any:
         import loky
 
         pool = loky.ProcessPoolExecutor(1, initializer=_adopt, initargs=(os.getpid(),))
-        return pool, pool.submit(os.getpid)
+        pool.submit(os.getpid)  # so that it starts while the first batch is being proposed
+        return pool
 
     def _stop(self, slot: int) -> None:
+        pid = self._busy.pop(slot, None)
+        if pid and pid.done() and not pid.exception():
+            _end_group(pid.result())
         self._pools[slot].shutdown(kill_workers=True)
-        if (leader := self._leaders[slot]).done() and not leader.cancelled() and not leader.exception():
-            _end_group(leader.result())
 
     def _restart(self, slot: int) -> None:
         self._stop(slot)
-        self._pools[slot], self._leaders[slot] = self._start()
+        self._pools[slot] = self._start()
+
+    def _submit(self, slot: int, job: Job) -> Future[Outcome]:
+        try:
+            self._busy[slot] = self._pools[slot].submit(os.getpid)
+        except BrokenExecutor:  # it died while idle, which is no run's fault
+            self._restart(slot)
+            self._busy[slot] = self._pools[slot].submit(os.getpid)
+        future: Future[Outcome] = self._pools[slot].submit(job)
+        return future
 
     def _run(self, jobs: list[Job], report: Report) -> None:
         from loky.process_executor import TerminatedWorkerError
 
         waiting, slots = jobs[::-1], dict[Future[Outcome], int]()
         while waiting or self._running:
-            for slot in set(range(len(self._pools))) - {slots[future] for future in self._running}:
-                if waiting:
-                    try:
-                        future = self._pools[slot].submit(waiting[-1])
-                    except BrokenExecutor:  # it died while idle, which is no run's fault
-                        self._restart(slot)
-                        future = self._pools[slot].submit(waiting[-1])
-                    slots[future], self._running[future] = slot, waiting.pop()
+            for slot in [slot for slot in range(len(self._pools)) if slot not in self._busy][: len(waiting)]:
+                future = self._submit(slot, waiting[-1])
+                slots[future], self._running[future] = slot, waiting.pop()
             for future in self._next_done():
                 job = self._running[future]
                 if isinstance(future.exception(), TerminatedWorkerError):
@@ -199,6 +201,7 @@ class Local(_Parallel):
                     self._restart(slots[future])
                 else:
                     report(job.id, _outcome(future))
+                    del self._busy[slots[future]]
                 del self._running[future]
 
     def close(self) -> None:

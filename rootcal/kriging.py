@@ -76,15 +76,15 @@ class Kriging:
     @classmethod
     def fit(
         cls,
-        points: ArrayLike,
-        values: ArrayLike,
+        points: ArrayLike,  # (n, d), on the unit cube
+        values: ArrayLike,  # (n,)
         *,
-        noise: ArrayLike | None = None,
-        kernel: Kernel = "rbf",
-        anisotropic: bool = False,
-        prior: bool = True,
+        noise: ArrayLike | None = None,  # The variances (n,) or the covariance (n, n) of `values`
+        kernel: Kernel = "rbf",  # "rbf" or "matern"
+        anisotropic: bool = False,  # Whether each parameter has its own length scale
+        prior: bool = True,  # False for plain maximum likelihood
     ) -> Self:
-        "Estimate the variance and one length scale, or one for each parameter if `anisotropic`."
+        "Estimate the variance and the length scales."
         x, y, covariance, _, _ = _standardise(points, values, noise)
         count = x.shape[1] if anisotropic else 1
         usual = np.append(np.full(count, np.log(0.4 * np.sqrt(x.shape[1]))), 0.0)

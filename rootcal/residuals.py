@@ -38,7 +38,7 @@ class Split:
 
         `size` is the spread of the data, and `noise` the mean square that chance alone would give.
         """
-        return self.spatial > max(4 * self.signed_square, 4 * noise, (size / 5) ** 2)
+        return self.spatial > max(4 * self.signed_square, 2 * noise, (size / 5) ** 2)
 
 
 def split(residuals: ArrayLike) -> Split:

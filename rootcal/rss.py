@@ -14,7 +14,7 @@ from .kernels import Array
 # %% ../nbs/method/rss.ipynb #aec4b1ca
 def _ranked(points: Array, pairs: Array, log_factor: Array, floor: float) -> Array:
     sides = abs(points[pairs[:, 0]] - points[pairs[:, 1]])
-    return pairs.take(np.argsort(np.log(np.maximum(sides, floor)).sum(1) + log_factor, kind="stable"), axis=0)
+    return np.asarray(pairs[np.argsort(np.log(np.maximum(sides, floor)).sum(1) + log_factor, kind="stable")])
 
 
 def brackets(points: Array, values: Array, *, floor: float = 1e-8) -> Array:
@@ -39,7 +39,7 @@ def likely_brackets(points: Array, mean: Array, std: Array, *, alpha: float = 0.
 def search_box(points: Array, pairs: Array, *, floor: float = 1e-8) -> Array:
     "The lower and upper corners (2, d) of the first pair's box, on the unit cube."
     if not len(pairs):
-        return np.array([[0.0], [1.0]]) * np.ones(points.shape[1])
+        return np.outer([0.0, 1.0], np.ones(points.shape[1]))
     box = np.sort(points[pairs[0]], axis=0)
     sides = box[1] - box[0]
     return np.asarray(np.clip(box + np.array([[-0.5], [0.5]]) * (sides <= floor) * max(sides.max(), floor), 0, 1))

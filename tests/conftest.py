@@ -1,0 +1,74 @@
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+
+import rootcal
+
+matplotlib.use("agg")
+ROOT = Path(__file__).parents[1]
+BOUNDS = [(0, 5), (-1, 2)]
+METHODS = ["vector", "root", "minimize"]
+
+
+def line(theta):
+    return theta[0] + theta[1] * np.arange(10)
+
+
+def noisy_line(theta, rng):
+    return line(theta) + rng.standard_normal(10)
+
+
+OBSERVED = line([2, 0.5])
+
+
+def run(simulate=line, observed=OBSERVED, bounds=BOUNDS, **options):
+    return rootcal.calibrate(simulate, observed, bounds, **{"budget": 40, "seed": 0, "progress": False} | options)
+
+
+def story(result):
+    """All that two identical studies have in common, bit for bit."""
+    runs = [
+        (r.theta.tobytes(), r.seed, r.row, None if r.output is None else r.output.tobytes()) for r in result.history
+    ]
+    return result.theta.tobytes(), result.stderr.tobytes(), result.rmse, runs
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.01)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
+@pytest.fixture
+def script(tmp_path):
+    """Start Python code in a process of its own, in tmp_path, with this file's names imported."""
+    started = []
+
+    def start(code):
+        environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+        command = [sys.executable, "-c", f"from conftest import *\n{code}"]
+        started.append(
+            subprocess.Popen(
+                command, cwd=tmp_path, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+            )
+        )
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()

@@ -1,0 +1,39 @@
+"""The package calibrates when installed outside the checkout, with its run-time requirements alone."""
+
+import shutil
+import subprocess
+import sys
+
+from conftest import ROOT
+
+CHECK = """
+import importlib.util, sys, rootcal
+assert rootcal.__file__.startswith(sys.prefix), rootcal.__file__
+assert not [name for name in ("nbdev", "fastcore", "torch", "pandas") if importlib.util.find_spec(name)]
+options = {"budget": 20, "seed": 0, "workers": 2, "batch": 2}
+result = rootcal.calibrate(lambda t: [t[0], t[0] * t[1]], [2, 1], [(0, 5), (0, 1)], **options)
+result.plot().savefig("fit.png")
+print(result.theta.round(3).tolist())
+"""
+
+
+def call(*command, cwd):
+    done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_from_a_wheel_and_from_a_git_url(tmp_path):
+    source, python = tmp_path / "source", tmp_path / "venv/bin/python"
+    shutil.copytree(ROOT / "rootcal", source / "rootcal", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("setup.py", "settings.ini", "pyproject.toml", "MANIFEST.in", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
+    for arguments in (["init"], ["add", "."], ["commit", "-m", "test"]):
+        call(*git, *arguments, cwd=source)
+    call(sys.executable, "-m", "build", "--outdir", tmp_path / "dist", cwd=source)  # the wheel is built from the sdist
+    call(sys.executable, "-m", "venv", tmp_path / "venv", cwd=tmp_path)
+    for requirement in (next((tmp_path / "dist").glob("*.whl")), f"git+{source.as_uri()}"):
+        call(python, "-m", "pip", "install", "--no-compile", requirement, cwd=tmp_path)
+        assert call(python, "-I", "-c", CHECK, cwd=tmp_path) == "[2.0, 0.5]\n"
+        call(python, "-m", "pip", "uninstall", "-y", "rootcal", cwd=tmp_path)

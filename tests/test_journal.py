@@ -1,0 +1,217 @@
+"""Journals under real crashes and misuse."""
+
+import shutil
+import signal
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+from conftest import BOUNDS, METHODS, OBSERVED, ROOT, line, noisy_line, run, story, wait_for
+from numpy.testing import assert_allclose, assert_array_equal
+
+import rootcal
+
+
+def sql(path, statement):
+    with closing(sqlite3.connect(path)) as db, db:
+        return db.execute(statement).fetchall()
+
+
+def counted(calls):
+    return lambda theta, rng: calls.append(1) or noisy_line(theta, rng)
+
+
+@pytest.mark.parametrize(("method", "seed"), [("vector", None), ("root", 0), ("minimize", 0)])
+def test_a_study_killed_in_a_run_resumes_exactly(script, tmp_path, method, seed):
+    process = script(f"""
+calls = []
+def simulate(theta, rng):
+    calls.append(1)
+    if len(calls) == 17:
+        os.kill(os.getpid(), 9)
+    return noisy_line(theta, rng)
+run(simulate, budget=60, method={method!r}, seed={seed}, journal="s.db")""")
+    assert process.wait() == -signal.SIGKILL
+    calls = []
+    resumed = run(counted(calls), budget=60, method=method, seed=seed, journal=tmp_path / "s.db")
+    stored_seed = int(sql(tmp_path / "s.db", "SELECT value FROM study WHERE key = 'seed'")[0][0])
+    assert len(calls) == 60 - 16
+    assert story(resumed) == story(run(noisy_line, budget=60, method=method, seed=stored_seed))
+
+
+def test_kills_at_arbitrary_moments_change_nothing(script, tmp_path):
+    code = """
+def simulate(theta):
+    with open("calls", "a") as log:
+        log.write(".")
+    return np.sin(line(theta))
+run(simulate, np.sin(OBSERVED), budget=300, journal="s.db")"""
+    log = tmp_path / "calls"
+    log.touch()
+    for target in (1, 30, 75, 140):  # the simulator is instant, so the kill lands in a commit or a proposal
+        process = script(code)
+        wait_for(lambda target=target: log.stat().st_size >= target)
+        process.kill()
+        process.wait()
+    assert script(code).wait() == 0 and 300 <= log.stat().st_size <= 304
+    assert story(rootcal.load(tmp_path / "s.db")) == story(run(lambda t: np.sin(line(t)), np.sin(OBSERVED), budget=300))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_new_study_for_every_result_equals_one_call(tmp_path, method, noisy):
+    def simulate(theta, rng):
+        return None if theta[0] > 3.5 else line(theta) + noisy * rng.standard_normal(10)
+
+    options = {"budget": 30, "method": method, "noisy": noisy, "seed": 0, "batch": 4}
+    while True:
+        with rootcal.Study(OBSERVED, BOUNDS, journal=tmp_path / "s.db", **options) as study:
+            if not (runs := study.ask()):
+                break
+            study.tell(runs[-1].id, simulate(runs[-1].theta, runs[-1].rng))
+            study.fail(runs[-1], "told twice")
+    assert story(study.result()) == story(run(simulate, **options))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_larger_budget_continues_and_a_smaller_one_runs_nothing(tmp_path, method):
+    first, calls = run(noisy_line, method=method, budget=35, journal=tmp_path / "s.db"), []
+    second = run(counted(calls), method=method, budget=60, journal=tmp_path / "s.db")
+    assert len(calls) == 25 and story(second)[3][:35] == story(first)[3]
+    assert run(counted(calls), method=method, budget=35, journal=tmp_path / "s.db").runs == 60 and len(calls) == 25
+
+
+def test_a_mended_simulator_gets_its_failed_runs_again(tmp_path):
+    with pytest.raises(rootcal.SimulatorError):
+        run(lambda t: 1 / 0, journal=tmp_path / "s.db")
+    result = run(journal=tmp_path / "s.db")
+    assert (result.runs, result.failures) == (40, 0)
+    assert_allclose(result.theta, [2, 0.5], atol=1e-6)
+
+
+def test_a_row_that_always_fails_stops_the_study_and_keeps_the_others(tmp_path):
+    options, calls = {"inputs": np.arange(10), "budget": 400, "noisy": False, "journal": tmp_path / "s.db"}, []
+    with pytest.raises(rootcal.SimulatorError, match="ZeroDivisionError"):
+        run(lambda t, x: calls.append(x) or t[0] + t[1] * x + 0 / int(x - 7), **options)
+    assert len(calls) <= 100
+    result = run(lambda t, x: calls.append(x) or t[0] + t[1] * x, **options)
+    assert result.failures == 0 and len(calls) <= 410
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"bounds": [(0, 6), (-1, 2)]},
+        {"observed": OBSERVED + 1e-15},
+        {"weights": 2},
+        {"seed": 1},
+        {"method": "root"},
+        {"initial": [1, 1]},
+        {"noisy": True},
+    ],
+)
+def test_another_study_is_refused(tmp_path, change):
+    path = tmp_path / "s.db"
+    run(journal=path, budget=10)
+    before = path.read_bytes()
+    with pytest.raises(rootcal.JournalError, match=f"differs in {next(iter(change))}"):
+        run(journal=path, **change)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_other_inputs_are_refused(tmp_path):
+    options = {"simulate": lambda t, x: t[0] * x["a"], "observed": [1, 2], "journal": tmp_path / "s.db"}
+    run(inputs={"a": [1, 2]}, **options)
+    with pytest.raises(rootcal.JournalError, match="differs in inputs"):
+        run(inputs={"a": [1, 3]}, **options)
+
+
+@pytest.mark.parametrize("kind", ["text", "one byte", "another database", "newer", "truncated"])
+def test_a_file_that_cannot_be_used_is_left_intact(tmp_path, kind):
+    path, message = (
+        tmp_path / "s.db",
+        {"newer": "upgrade rootcal", "truncated": "damaged"}.get(kind, "not a rootcal journal"),
+    )
+    if kind in ("text", "one byte"):
+        path.write_text("day,flow\n" * 200 if kind == "text" else "\n")
+    elif kind == "another database":
+        sql(path, "CREATE TABLE runs (distance)")
+    else:
+        run(journal=path)
+        sql(path, "PRAGMA user_version = 99") if kind == "newer" else path.write_bytes(path.read_bytes()[:9000])
+    before = path.read_bytes()
+    for attempt in (lambda: run(journal=path), lambda: rootcal.load(path)):
+        with pytest.raises(rootcal.JournalError, match=message):
+            attempt()
+    assert path.read_bytes() == before
+
+
+def test_a_second_process_may_read_but_not_write(script, tmp_path):
+    process = script("""
+calls = []
+def simulate(theta):
+    calls.append(1)
+    if len(calls) == 9:
+        Path("waiting").touch()
+        wait_for(Path("go").exists)
+    return line(theta)
+run(simulate, journal="s.db")""")
+    wait_for((tmp_path / "waiting").exists)
+    with pytest.raises(rootcal.JournalError, match="another writer"):
+        run(journal=tmp_path / "s.db")
+    assert rootcal.load(tmp_path / "s.db").runs == 8
+    (tmp_path / "go").touch()
+    assert process.wait() == 0 and story(rootcal.load(tmp_path / "s.db")) == story(run())
+
+
+def test_a_second_study_in_one_process(tmp_path):
+    def study():
+        return rootcal.Study(OBSERVED, BOUNDS, budget=20, seed=0, journal=tmp_path / "s.db")
+
+    first = study()
+    runs, second = first.ask(), study()
+    with pytest.raises(rootcal.JournalError, match="another writer"):
+        second.ask()
+    first.tell(runs[0], OBSERVED)
+    first = study()  # as when a notebook cell is run again
+    assert [r.id for r in first.ask()] == [r.id for r in runs[1:]]
+    first.close()
+    with pytest.raises(rootcal.JournalError, match="has changed"):
+        second.tell(runs[1], OBSERVED)
+
+
+def test_a_full_disk_loses_no_committed_run(script, tmp_path):
+    process = script("""
+import resource
+resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000))
+run(lambda t: np.repeat(line(t), 300), np.repeat(OBSERVED, 300), journal="s.db")""")
+    assert "Is the disk full?" in process.communicate()[1]
+    assert sql(tmp_path / "s.db", "PRAGMA integrity_check") == [("ok",)] and rootcal.load(tmp_path / "s.db").runs > 5
+    arguments = lambda t: np.repeat(line(t), 300), np.repeat(OBSERVED, 300)
+    assert story(run(*arguments, journal=tmp_path / "s.db")) == story(run(*arguments))
+
+
+def test_the_version_1_journal_opens_whole_and_continues(tmp_path):
+    """The fixture was written by this very call with budget=40, and must never be written again."""
+    path = shutil.copy(ROOT / "tests/journal-v1.db", tmp_path)
+
+    def simulate(t, rng):
+        if t["level"] > 4.5:
+            raise ValueError("too high")
+        return {"line": noisy_line([t["level"], t["slope"]], rng), "count": t["count"] + t["shift"]}
+
+    bounds = {"level": (0, 5), "slope": rootcal.Log(0.1, 2), "count": rootcal.Integer(1, 9), "shift": 0}
+    observed = {"line": np.array([OBSERVED, np.r_[np.nan, OBSERVED[1:]]]), "count": 4}
+    options = {"weights": {"count": 2}, "initial": [[1, 1, 2, 0], [5, 1, 2, 0]], "journal": path}
+    old = rootcal.load(path)
+    assert sql(path, "PRAGMA user_version") == [(1,)]
+    assert old.runs == 40 and old.history[0].params == {"level": 1, "slope": 1, "count": 2, "shift": 0}
+    assert old.history[1].reason.endswith("ValueError: too high") and "1 gap" in str(old) and old.plot().png()
+    for (blob,), record in zip(
+        sql(path, "SELECT output FROM runs WHERE reason IS NULL"), [r for r in old.history if not r.reason], strict=True
+    ):
+        assert_array_equal(np.r_[record.output["line"], record.output["count"]], np.frombuffer(blob, "<f8"))
+    new = run(simulate, observed, bounds, budget=160, **options)
+    assert new.runs == 160
+    assert_allclose(new.theta, [2, 0.5, 4, 0], atol=0.3)

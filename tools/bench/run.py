@@ -1,0 +1,256 @@
+"""`make bench`: every measurement that the book quotes, other than the paper's experiments.
+
+`python tools/bench/run.py [SECTION ...]` redoes the named sections of nbs/results/bench.json, or all of them.
+"""
+
+import contextlib
+import io
+import json
+import platform
+import sys
+import time
+import tracemalloc
+from importlib.metadata import version
+from itertools import product
+from pathlib import Path
+
+import loky
+import numpy as np
+from peers import PEERS, solve
+from problems import PROBLEMS, case
+
+import rootcal
+from rootcal.models import influenza, mm1
+
+RESULTS = Path(__file__).parents[2] / "nbs/results/bench.json"
+SEEDS = 8
+
+
+def parallel(function, tasks):
+    """One task to a core, on one thread, so that every tool is timed alike."""
+    tasks, threads = list(tasks), dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+    with loky.ProcessPoolExecutor(
+        env=threads, initializer=sys.path.insert, initargs=(0, str(Path(__file__).parent))
+    ) as pool:
+        return list(pool.map(function, *zip(*tasks)))
+
+
+def trial(solver, name, seed, share=1.0, options=None):
+    """Digits reached, own seconds, and for a deterministic problem the best digits after each run."""
+    data, thetas, inside = case(name, seed), [], []
+    budget, options = int(share * data.problem.budget), options or {}
+
+    def simulate(theta, rng):
+        start = time.perf_counter()
+        output = data.simulate(theta, rng)
+        thetas.append(np.array(theta))
+        inside.append(time.perf_counter() - start)
+        return output
+
+    start = time.perf_counter()
+    if solver == "rootcal":
+        settings = {"budget": budget, "noisy": data.problem.noisy, "seed": seed, "progress": False}
+        answer = rootcal.calibrate(simulate, data.observed, data.problem.bounds, **settings, **options).theta
+    else:
+        answer = solve(solver, simulate, data, budget, seed, options.get("averaged", 1))
+    seconds = time.perf_counter() - start - sum(inside)
+    trace = [] if data.problem.noisy else np.maximum.accumulate([data.digits(theta) for theta in thetas[:budget]])
+    return data.digits(answer), seconds, np.pad(trace, (0, budget - len(trace)), "edge") if len(trace) else []
+
+
+def _seeds(solver, name, share, options, count=SEEDS):
+    return [trial(solver, name, seed, share, options) for seed in range(count)]
+
+
+def _against(name):
+    problem, found = PROBLEMS[name], {}
+    for solver in ["rootcal", *PEERS]:
+        trial(solver, "one_output", 0)  # imports are not timed
+        choices = [{"averaged": k} for k in PEERS[solver][1]] if problem.noisy and solver in PEERS else [None]
+        stages = [
+            max((_seeds(solver, name, share, options) for options in choices), key=lambda runs: sum(r[0] for r in runs))
+            for share in ((0.5, 1) if problem.noisy else (1,))
+        ]
+        digits, seconds, traces = zip(*stages[-1])
+        found[solver] = {"digits": digits, "seconds": np.median(seconds)}
+        if problem.noisy:
+            found[solver]["curve"] = [np.mean([r[0] for r in runs]) for runs in stages]
+        else:
+            found[solver]["curve"] = np.mean(traces, axis=0)[len(problem.bounds) :: len(problem.bounds) + 1]
+            found[solver]["runs_to_3_digits"] = [int(np.argmax(t >= 3)) + 1 if t[-1] >= 3 else None for t in traces]
+    about = {"about": problem.model.__doc__, "parameters": len(problem.bounds), "noisy": problem.noisy}
+    return about | {"budget": problem.budget, "solvers": found}
+
+
+def peers():
+    names = sorted(PROBLEMS, key=lambda name: -len(PROBLEMS[name].bounds))  # the slowest first
+    found = dict(zip(names, parallel(_against, [(name,) for name in names])))
+    return {name: found[name] for name in PROBLEMS}
+
+
+def _variants(variants, names, count):
+    tasks = [("rootcal", name, 1, options, count) for name in names for options in variants.values()]
+    means = iter([np.mean([r[0] for r in runs]) for runs in parallel(_seeds, tasks)])
+    return {name: {label: next(means) for label in variants} for name in names}
+
+
+def _rows(method, d, seed):
+    rng = np.random.default_rng([seed, 3])
+    x, truth = rng.uniform(0, 3, 500), rng.uniform(0.5, 1.5, d)
+
+    def model(theta, x):
+        return theta[0] * np.exp(-x * (theta[1] if d > 1 else 1))
+
+    y = model(truth, x) + 0.05 * rng.standard_normal(500)
+    theta = rootcal.calibrate(
+        model, y, [(0, 2)] * d, inputs=x, budget=120 * d, method=method, seed=seed, progress=False
+    ).theta
+    return np.sqrt(np.mean((model(theta, x) - model(truth, x)) ** 2))
+
+
+def methods():
+    variants = {name: {"method": name} for name in ("vector", "root", "minimize")}
+    tasks = list(product(["root", "minimize"], [1, 2], range(20)))
+    rows = np.reshape(parallel(_rows, tasks), (2, 2, 20)).mean(2)
+    return {
+        "digits": _variants(variants, ["one_output", "oral_dose", "clinic", "yield_target", "branching"], 20),
+        "rows": dict(zip(["root", "minimize"], rows)),
+    }
+
+
+def batches():
+    found = _variants({str(size): {"batch": size} for size in (None, 4, 16)}, list(PROBLEMS), SEEDS)
+    kinds = {"deterministic": False, "noisy": True}
+    return {
+        kind: {
+            size: np.mean([found[n][size] for n in found if PROBLEMS[n].noisy == noisy]) for size in ("None", "4", "16")
+        }
+        for kind, noisy in kinds.items()
+    }
+
+
+def workers():
+    def sleepy(theta, rng):
+        time.sleep(0.4)
+        return theta + rng.standard_normal(2)
+
+    seconds = {}
+    for count in (1, 4):
+        start = time.perf_counter()
+        rootcal.calibrate(sleepy, [0, 0], [(-3, 3)] * 2, budget=96, batch=8, workers=count, seed=0, progress=False)
+        seconds[count] = time.perf_counter() - start
+    return seconds
+
+
+def _size(d, budget, m, noisy, method="vector"):
+    """The slowest proposal, all own time, and the peak memory over the size of the outputs."""
+    mixing = np.random.default_rng(0).standard_normal((m, d)) / np.sqrt(d)
+    observed, times = np.tanh(mixing @ np.full(d, 0.3)), []
+
+    def study():
+        study = rootcal.Study(observed, [(-1, 1)] * d, budget=budget, noisy=noisy, method=method, seed=0)
+        while (start := time.perf_counter()) and (runs := study.ask()):
+            times.append(time.perf_counter() - start)
+            for run in runs:
+                study.tell(run, np.tanh(mixing @ run.theta) + noisy * 0.1 * run.rng.standard_normal(m))
+        study.result()
+
+    _seeds("rootcal", "one_output", 1, None, 1)
+    study()
+    found = {"parameters": d, "runs": budget, "outputs": m, "noisy": noisy, "method": method}
+    found |= {"slowest": max(times), "total": sum(times), "memory": None}
+    if m >= 10_000:
+        tracemalloc.start()
+        study()
+        found["memory"] = tracemalloc.get_traced_memory()[1] / (8 * m * budget)
+        tracemalloc.stop()
+    return found
+
+
+def growth():
+    tasks = []
+    for noisy, each in ((False, 15), (True, 60)):
+        tasks += [(d, each * (d + 1), 100, noisy) for d in (2, 5, 10, 20)]
+        tasks += [(2, budget, 100, noisy) for budget in (500, 2000)]
+        tasks += [(2, 3 * each, m, noisy) for m in (10_000, 100_000)]
+    return parallel(_size, [*tasks, (2, 2000, 100, True, "root"), (20, 1260, 100, True, "root")])
+
+
+def _model(name):
+    return lambda theta, rng: PROBLEMS[name].model(theta, rng, 1)[0]
+
+
+COVERED = {
+    "influenza SIR": (lambda theta, rng: influenza(*theta, rng), [(0.5, 4), (0.1, 1.5)], [1.9, 0.48]),
+    "M/M/1 queue": (lambda theta, rng: mm1(theta[0], rng), [(1, 10)], [5]),
+    "Ricker population": (_model("ricker"), PROBLEMS["ricker"].bounds, [0.6, 200]),
+    "SEIR outbreak": (_model("outbreak"), PROBLEMS["outbreak"].bounds, [1.4, 0.4, 0.3]),
+}
+
+
+def _covers(name, seed):
+    model, bounds, truth = COVERED[name]
+    observed = model(np.array(truth), np.random.default_rng([seed, 4]))
+    low, high = (
+        rootcal.calibrate(model, observed, bounds, budget=60 * (len(truth) + 1), seed=seed, progress=False).interval().T
+    )
+    return (low <= truth) & (truth <= high)
+
+
+def coverage():
+    return {name: np.mean(parallel(_covers, [(name, seed) for seed in range(100)]), axis=0) for name in COVERED}
+
+
+def _hymod(solver, seed):
+    """Runs until the RMSE is within 1% of the 7.508 l/s in SPOTPY's documentation."""
+    import spotpy
+    from spotpy.examples.spot_setup_hymod_python import spot_setup
+
+    setup, errors = spot_setup(spotpy.objectivefunctions.rmse), []
+    model, observed = setup.simulation, np.array(setup.evaluation())
+
+    def simulate(theta):
+        output = model(list(theta))
+        errors.append(np.sqrt(np.mean((observed - output) ** 2)))
+        return output
+
+    if solver == "rootcal":
+        bounds = [(1, 500), (0.1, 2), (0.1, 0.99), (0.001, 0.1), (0.1, 0.99)]
+        rootcal.calibrate(simulate, observed, bounds, budget=90, noisy=False, seed=seed, progress=False)
+    else:
+        setup.simulation = simulate
+        with contextlib.redirect_stdout(io.StringIO()):  # the settings of SPOTPY's own tutorial
+            sampler = spotpy.algorithms.sceua(setup, dbformat="ram", save_sim=False, random_state=seed)
+            sampler.sample(5000, ngs=7, kstop=3, peps=0.1, pcento=0.1)
+    return next((i + 1 for i, error in enumerate(errors) if error <= 1.01 * 7.508), None)
+
+
+def hymod():
+    return {solver: parallel(_hymod, [(solver, seed) for seed in range(10)]) for solver in ("rootcal", "SCE-UA")}
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    packages = ["rootcal", "numpy", "scipy", "DFO-LS", "pybads", "optuna", "torch", "spotpy"]
+    hardware = f"{names[0] if names else platform.machine()}, {loky.cpu_count()} cores"
+    return {
+        "hardware": hardware,
+        "versions": {"Python": platform.python_version()} | {name: version(name) for name in packages},
+    }
+
+
+if __name__ == "__main__":
+    sections = {f.__name__: f for f in (machine, peers, methods, batches, workers, growth, coverage, hymod)}
+    for name in sys.argv[1:] or sections:
+        start, found = time.perf_counter(), json.dumps(sections[name](), default=lambda array: array.tolist())
+        stored = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+        stored[name] = json.loads(found, parse_float=lambda text: float(f"{float(text):.3g}"))
+        RESULTS.write_text(
+            "{\n" + ",\n".join(f'"{key}": {json.dumps(stored[key])}' for key in sorted(stored)) + "\n}\n"
+        )
+        print(f"{name}: {time.perf_counter() - start:.0f} s", flush=True)

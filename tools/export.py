@@ -1,0 +1,61 @@
+"""Generate the package and the README from the notebooks. With --check, only say whether the committed ones agree."""
+
+import base64
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import nbformat
+
+ROOT = Path(__file__).parents[1]
+PICTURE = "nbs/readme.png"
+
+
+def readme() -> dict[str, bytes]:
+    """README.md and its picture, from the cells and stored outputs of nbs/index.ipynb."""
+    parts, files = ["<!-- Generated from nbs/index.ipynb by `make export`. -->"], {}
+    for cell in nbformat.read(ROOT / "nbs/index.ipynb", as_version=4).cells:
+        if cell.cell_type == "markdown":
+            parts.append(re.sub(r"\]\((?!http|#)", "](nbs/", cell.source))
+        elif not cell.source.startswith("#| hide"):
+            if not cell.source.startswith("#| echo: false"):
+                parts.append(f"```python\n{cell.source}\n```")
+            for output in cell.outputs:
+                data = output.get("data", {})
+                if "image/png" in data:
+                    files[PICTURE] = base64.b64decode(data["image/png"])
+                    parts.append(f"![The fit to the data, the progress of the search, and the points run]({PICTURE})")
+                else:
+                    parts.append(
+                        data.get("text/markdown")
+                        or f"```text\n{output.get('text') or data['text/plain']}".rstrip() + "\n```"
+                    )
+    return files | {"README.md": ("\n\n".join(parts) + "\n").encode()}
+
+
+def package() -> dict[str, bytes]:
+    """The package, exported afresh into a copy so that no orphaned module survives."""
+    with TemporaryDirectory() as folder:
+        shutil.copytree(ROOT / "nbs", Path(folder, "nbs"), ignore=shutil.ignore_patterns(".*"))
+        shutil.copy(ROOT / "settings.ini", folder)
+        subprocess.run(["nbdev_export"], cwd=folder, check=True)
+        return {f"rootcal/{path.name}": path.read_bytes() for path in Path(folder, "rootcal").glob("*.py")}
+
+
+if __name__ == "__main__":
+    wanted = package() | readme()
+    orphans = [path for path in (ROOT / "rootcal").glob("*.py") if f"rootcal/{path.name}" not in wanted]
+    stale = [
+        name for name, content in wanted.items() if not (ROOT / name).exists() or (ROOT / name).read_bytes() != content
+    ]
+    if "--check" not in sys.argv:
+        for path in orphans:
+            path.unlink()
+        for name in stale:
+            (ROOT / name).write_bytes(wanted[name])
+    elif stale or orphans:
+        sys.exit(f"These differ from the notebooks; run `make export`: {[*stale, *(path.name for path in orphans)]}")
+    print(f"{len(wanted)} generated files agree with the notebooks.")
