@@ -9,7 +9,7 @@ format:
     css: book.css
     toc: true
     toc-depth: 2
-    html-math-method: katex
+    code-overflow: wrap
 
 website:
   title: rootcal

@@ -67,6 +67,7 @@ class Evidence:
     repeats: Array  # (m,) how often each output was observed; 0 at a gap
     scatter: float  # the sum of squares among repeated observations, which no parameter can remove
     variance: float = 0.0  # of the weighted observations: the loss of a model that predicts their mean
+    size: float = 0.0  # the length of the residual of a model that predicts zero
 
     @property
     def budget(self) -> int:

@@ -38,7 +38,8 @@ def _about_the_fit(ledger: Ledger, evidence: Evidence, fit: Split, noise: float,
     size = np.sqrt(evidence.variance or np.median(evidence.totals[evidence.counts > 0][:10]))
     between = replace(fit, spatial=fit.spatial - evidence.scatter / ledger.target.repeats.sum())
     rmse = f"{np.sqrt(fit.mean_square) * unit:.3g}"
-    if root and between.cancels(size=size, noise=noise):
+    inflated = evidence.resampled and evidence.setting.noisy  # the noise is still in the residual, so ask for more
+    if root and between.cancels(size=size * (4 if inflated else 1), noise=noise):
         return [
             f"The mean residual is near zero only because large errors cancel: the RMSE is {rmse}. "
             "One signed mean cannot see that; method='vector' fits every output."

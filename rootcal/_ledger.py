@@ -226,5 +226,6 @@ class Ledger:
             if any_output
             else np.zeros(0),
             scatter=float(self.target.scatter.sum()) if any_output else 0.0,
+            size=float(np.linalg.norm(self.target.factor * self.target.mean)) if any_output else 0.0,
             variance=self.target.variance if any_output else 0.0,
         )

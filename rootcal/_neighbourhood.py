@@ -13,7 +13,7 @@ import numpy as np
 
 from ._contract import Evidence
 from ._design import blocked, unvisited
-from ._vector_kriging import VectorKriging, principal_directions
+from ._vector_kriging import VectorKriging, knee_for, lengthening, principal_directions, shortening
 from .kernels import Array
 
 # %% ../nbs/method/neighbourhood.ipynb #79a6f5d7
@@ -24,9 +24,12 @@ class Local:
     model: VectorKriging
     shift: Array
     rest: float  # the sum of squares outside the projection, which is taken as constant
+    knee: float
 
     def loss(self, at: Array) -> Array:
-        return np.asarray(((self.model.mean(at) + self.shift) ** 2).sum(1) + self.rest)
+        "The predicted sum of squares."
+        shortened = ((self.model.mean(at) + self.shift) ** 2).sum(1) + self.rest
+        return np.asarray(shortened * lengthening(np.sqrt(shortened), self.knee) ** 2)
 
 
 def local_model(evidence: Evidence, centre: int, logs: Sequence[float] | None = None) -> Local:
@@ -35,6 +38,9 @@ def local_model(evidence: Evidence, centre: int, logs: Sequence[float] | None = 
     order = np.argsort(distance, kind="stable")[: 3 * d + 3]
     sites, distance = sites[order], np.maximum(distance[order], 1e-100)
     changes = evidence.means(sites)
+    lengths = np.sqrt(np.einsum("ij,ij->i", changes, changes))
+    knee = knee_for(evidence.points[sites], changes, lengths, evidence.size)
+    changes *= shortening(lengths, knee)[:, None]
     here = changes[0].copy()
     changes -= here
     size = np.sqrt(np.einsum("ij,ij->i", changes, changes))
@@ -54,7 +60,7 @@ def local_model(evidence: Evidence, centre: int, logs: Sequence[float] | None = 
         effort=10 * (len(sites) > d + 2),
     )
     projected = basis @ here
-    return Local(model, projected - model.mean(origin[None])[0], float(np.sum((here - projected @ basis) ** 2)))
+    return Local(model, projected - model.mean(origin[None])[0], float(np.sum((here - projected @ basis) ** 2)), knee)
 
 # %% ../nbs/method/neighbourhood.ipynb #343e24f8
 def stencil(

@@ -14,7 +14,14 @@ from scipy.spatial.distance import cdist
 from ._contract import Estimate, Evidence, Note, Trial
 from ._design import blocked, fresh_points, owed, replicated, unvisited
 from ._uncertainty import sandwich_spread
-from ._vector_kriging import VectorKriging, principal_directions, whole_best_fit
+from rootcal._vector_kriging import (
+    VectorKriging,
+    knee_for,
+    lengthening,
+    principal_directions,
+    shortening,
+    whole_best_fit,
+)
 from .kernels import Array
 
 # %% ../nbs/method/noisy.ipynb #62e20543
@@ -25,9 +32,11 @@ class _Fit:
     rest: Array  # (m,) the residual outside the projection, which is taken as constant
     rest_noise: float  # its variance, summed over outputs
     best: Array  # (d,)
+    knee: float
 
     def residual(self, point: Array) -> Array:
-        return np.asarray(self.rest + self.model.mean(point[None])[0] @ self.basis)
+        shortened = self.rest + self.model.mean(point[None])[0] @ self.basis
+        return np.asarray(shortened * lengthening(np.linalg.norm(shortened, keepdims=True), self.knee))
 
 
 def _smoothed_variance(evidence: Evidence, sites: Array, squares: Array) -> Array:
@@ -38,16 +47,29 @@ def _smoothed_variance(evidence: Evidence, sites: Array, squares: Array) -> Arra
     return np.asarray(weight @ squares / (weight @ dof + 1e-300))
 
 
+def _design_size(evidence: Evidence, replications: int) -> int:
+    d = evidence.setting.dimension
+    return max(min(4 * (d + 1), evidence.budget // (4 * replications)), d + 1)
+
+
 def _fit(evidence: Evidence, *, final: bool = False, origin: Array | None = None) -> _Fit:
     d, note, sites = evidence.setting.dimension, evidence.last("hyper"), np.flatnonzero(evidence.counts)
     points, counts, means = evidence.points[sites], evidence.counts[sites], evidence.means(sites)
-    loss = np.einsum("ij,ij->i", means, means)
+    lengths = np.sqrt(np.einsum("ij,ij->i", means, means))
+    usual = float(np.quantile(lengths[: _design_size(evidence, 2)], 0.25, method="higher"))
+    knee = knee_for(points, means, lengths, evidence.size or usual, noisy=True)
+    shrink = shortening(lengths, knee)
+    means *= shrink[:, None]
+    loss = (lengths * shrink) ** 2
     if origin is None:
         origin = np.array(note["best"]) if note else points[loss.argmin()]
     near = np.argsort(np.linalg.norm(points - origin, axis=1))[: max(d + 1, len(sites) // 6)]
     squares = np.array([np.sum((evidence.replications(site) - mean) ** 2) for site, mean in zip(sites, means)])
+    squares *= shrink**2
     variance = _smoothed_variance(evidence, sites, squares)
-    variance = np.maximum(variance, max(0.05 * np.median(variance[near]), 1e-12 * np.median(loss[near]), 1e-200))
+    # A simulator may have next to no noise, but the factorisation needs N to span a limited range.
+    least = 1e-10 * min(usual, knee) ** 2 + 1e-200
+    variance = np.maximum(variance, max(0.05 * np.median(variance[near]), least))
     unit = np.median(variance[near])
     changes = means - means[near[np.argsort(loss[near])[: (len(near) + 1) // 2]]].mean(0)
     noise = np.minimum((variance / counts + 0.01 * np.einsum("ij,ij->i", changes, changes)), 1e100 * unit) / unit
@@ -55,11 +77,14 @@ def _fit(evidence: Evidence, *, final: bool = False, origin: Array | None = None
     changes /= np.sqrt(noise)[:, None]
     basis = principal_directions(changes, 3 * d + 3)
     dof = (counts - 1).sum()
-    level = sum((evidence.replications(site) @ basis.T).var(0) * n / s for site, n, s in zip(sites, counts, variance))
+    level = sum(
+        (evidence.replications(site) @ basis.T).var(0) * n / s
+        for site, n, s in zip(sites, counts, variance / shrink**2)
+    )
     level = np.asarray(level / max(dof, 1))
     # The directions were chosen to fit these very means, so they also catch a share of the noise from outside them.
     outside = max((squares / variance).sum() / max(dof, 1) - level.sum(), 0)
-    level += outside / len(sites)
+    level += outside / len(sites) + least / np.median(variance) / len(basis)
     model = VectorKriging(
         points,
         means @ basis.T,
@@ -83,7 +108,7 @@ def _fit(evidence: Evidence, *, final: bool = False, origin: Array | None = None
     rest = weights @ means
     rest -= (basis @ rest) @ basis
     best = tries[np.argmin(risk(tries) * np.where(final & (np.arange(8) > 1), 2, 1))]
-    return _Fit(model, basis, rest, outside * weights**2 @ (variance / counts), best)
+    return _Fit(model, basis, rest, outside * weights**2 @ (variance / counts), best, knee)
 
 # %% ../nbs/method/noisy.ipynb #2d3f6fa1
 def _ellipsoid(evidence: Evidence, fit: _Fit) -> Array:
@@ -149,7 +174,7 @@ def propose(
         return Trial(point)
 
     trials = owed(evidence, last.get("each", 2), make, since=last.get("since", 0))
-    design = max(min(4 * (d + 1), budget // (4 * (replications or 2))), d + 1)
+    design = _design_size(evidence, replications or 2)
     missing = max(design - len(evidence.points), unvisited(evidence.setting.initial, evidence.points, 0).sum())
     short = (count or 1) - len(trials)
     if short <= 0 and (missing <= 0 or count):
@@ -182,7 +207,8 @@ def estimate(evidence: Evidence) -> Estimate:
     residual = fit.residual(fit.best)
 
     def surface(at: Array) -> Array:
-        return np.asarray(np.sqrt(((fit.model.mean(at) ** 2).sum(1) + fit.rest @ fit.rest) / evidence.repeats.sum()))
+        lengths = np.sqrt((fit.model.mean(at) ** 2).sum(1) + fit.rest @ fit.rest)
+        return np.asarray(lengths * lengthening(lengths, fit.knee) / np.sqrt(evidence.repeats.sum()))
 
     spread = sandwich_spread(evidence, fit.model, fit.basis, fit.best, residual @ residual - fit.rest_noise)
     return Estimate(fit.best, residual, surface, spread, fit.rest_noise)

@@ -1,16 +1,21 @@
 """Widgets and the site in a real browser."""
 
 import os
+import re
 import shutil
 import socket
 import subprocess
 import sys
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import urlparse
 
 import pytest
 from conftest import ROOT, wait_for
 from playwright.sync_api import expect, sync_playwright
 
+PATH = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
 CHAPTERS = ["theory", "kriging", "acquisition", "rss", "stochastic", "rootless", "experiments"]
 
 
@@ -77,3 +82,24 @@ def test_moving_a_slider_changes_the_picture(page, voila, notebook):
     readout.press("Enter")
     expect(picture).not_to_have_attribute("src", source, timeout=30_000)
     assert picture.screenshot() != before
+
+
+def test_every_page_of_the_site_reads_cleanly(page):
+    subprocess.run([sys.executable, "tools/book.py"], cwd=ROOT, check=True, env=os.environ | {"PATH": PATH})
+    notebooks = [
+        path.relative_to(ROOT / "nbs") for path in (ROOT / "nbs").rglob("*.ipynb") if ".ipynb_" not in str(path)
+    ]
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=ROOT / "_docs")) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        for notebook in notebooks:
+            assert f"- {notebook}" in (ROOT / "_quarto.yml").read_text(), "it is not in the sidebar"
+            page.goto(f"http://127.0.0.1:{server.server_port}/{notebook.with_suffix('.html')}")
+            assert not page.locator(".katex-error, .cell-output-error, .cell-output-stderr").count(), notebook
+            shown = "".join(page.locator("main p, main td, main .cell-output").all_inner_texts())
+            assert not re.search(r"\$\$|VBox\(|<figure>|<interactive|run/s", shown), notebook
+            if shutil.which("npm"):  # without it KaTeX is not bundled
+                assert page.locator(".math").count() == page.locator(".math .katex").count(), notebook
+            for link in page.locator("main a[href]").evaluate_all("links => links.map(a => a.href)"):
+                address = urlparse(link)
+                assert address.hostname != "127.0.0.1" or (ROOT / "_docs" / address.path[1:]).exists(), link
+        server.shutdown()

@@ -109,6 +109,25 @@ def test_a_constant_simulator_divides_by_nothing(method, noisy, level):
     assert result.rmse == pytest.approx(level, abs=1e-9) and result.warnings
 
 
+@pytest.mark.parametrize("noise", [0, 1e-9, 1e-5])
+def test_a_noisy_simulator_with_next_to_no_noise(noise):
+    for seed in range(4):
+        result = run(lambda t, rng: line(t) + noise * rng.standard_normal(10), budget=60, seed=seed)
+        assert_allclose(result.theta, [2, 0.5], atol=1e-4)
+        assert not result.warnings
+
+
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_residuals_that_span_many_orders_of_magnitude(noise):
+    def growth(t, rng):
+        return t[0] * np.exp(t[1] * np.arange(10)) * (1 + noise * rng.standard_normal(10))
+
+    observed = 10 * np.exp(0.4 * np.arange(10))
+    for seed in range(4):
+        result = run(growth, observed, [(1, 50), (-1, 4)], noisy=noise > 0, budget=180 if noise else 30, seed=seed)
+        assert_allclose(result.theta[1], 0.4, atol=0.07 if noise else 1e-6)
+
+
 def test_noise_is_detected_within_the_budget():
     rng = np.random.default_rng(0)
     assert run(lambda t: noisy_line(t, rng)).noisy

@@ -15,13 +15,15 @@ ROOT = Path(__file__).parents[1]
 SITE = ROOT / "_docs"
 
 
-def fold_long_source(pages: Path) -> None:
-    """A formula's few lines of code stay in view. Long definitions fold away, under their names."""
+def tidy(pages: Path) -> None:
+    """Fold long definitions away under their names, so that only a formula's few lines of code stay in view."""
     for path in pages.rglob("*.ipynb"):
         notebook = read_nb(path)
         for cell in notebook.cells:
+            if cell.cell_type == "raw":  # pages keep their notebooks' names, and smalldocs rejects this key
+                cell.source = re.sub(r"output-file: .*\n", "", cell.source)
             names = re.findall(r"^(?:def|class) (\w+)", cell.source, re.MULTILINE)
-            if cell.cell_type == "code" and names and cell.source.count("\n") > 50 and "#| " not in cell.source:
+            if cell.cell_type == "code" and names and cell.source.count("\n") > 40 and "#| " not in cell.source:
                 cell.source = f"#| code-fold: true\n#| code-summary: Source of {', '.join(names)}\n{cell.source}"
         write_nb(notebook, path)
 
@@ -53,7 +55,7 @@ def bundle_katex() -> None:
 
 if __name__ == "__main__":
     pages = proc_nbs(force=True, n_workers=0)
-    fold_long_source(pages)
+    tidy(pages)
     quarto = shutil.which("quarto")
     command = [quarto, "render", "--no-execute"] if quarto else ["smalldocs", "render", "--strict", "."]
     if subprocess.run(command, cwd=pages).returncode:

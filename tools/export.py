@@ -14,12 +14,17 @@ ROOT = Path(__file__).parents[1]
 PICTURE = "nbs/readme.png"
 
 
+def from_the_top(markdown: str) -> str:
+    """The notebook's links are relative to nbs/."""
+    return re.sub(r"\]\((?!http|#)", "](nbs/", markdown)
+
+
 def readme() -> dict[str, bytes]:
     """README.md and its picture, from the cells and stored outputs of nbs/index.ipynb."""
     parts, files = ["<!-- Generated from nbs/index.ipynb by `make export`. -->"], {}
     for cell in nbformat.read(ROOT / "nbs/index.ipynb", as_version=4).cells:
         if cell.cell_type == "markdown":
-            parts.append(re.sub(r"\]\((?!http|#)", "](nbs/", cell.source))
+            parts.append(from_the_top(cell.source))
         elif not cell.source.startswith("#| hide"):
             if not cell.source.startswith("#| echo: false"):
                 parts.append(f"```python\n{cell.source}\n```")
@@ -28,11 +33,10 @@ def readme() -> dict[str, bytes]:
                 if "image/png" in data:
                     files[PICTURE] = base64.b64decode(data["image/png"])
                     parts.append(f"![The fit to the data, the progress of the search, and the points run]({PICTURE})")
+                elif "text/markdown" in data:
+                    parts.append(from_the_top(data["text/markdown"]))
                 else:
-                    parts.append(
-                        data.get("text/markdown")
-                        or f"```text\n{output.get('text') or data['text/plain']}".rstrip() + "\n```"
-                    )
+                    parts.append(f"```text\n{(output.get('text') or data['text/plain']).rstrip()}\n```")
     return files | {"README.md": ("\n\n".join(parts) + "\n").encode()}
 
 

@@ -73,8 +73,8 @@ def _dds(residual, evaluations, start, noisy, seed):
 # With noise, an evaluation averages several runs. Each count is tried, and the best on a problem is reported.
 PEERS = {
     "DFO-LS": (_dfols, (3, 6, 12, 24)),
-    "PyBADS": (_pybads, (4,)),
-    "Optuna GP": (_optuna, (8,)),
+    "PyBADS": (_pybads, (1, 4)),
+    "Optuna GP": (_optuna, (5, 10)),
     "SPOTPY DDS": (_dds, (1, 4, 10)),
 }
 

@@ -113,6 +113,12 @@ def aquifer(t, rng, n):
     return np.linalg.solve(ring.T @ (t[:, None] * ring) + 0.3 * np.eye(16), np.eye(16)[:, ::6]).reshape(1, -1)
 
 
+@problem((0.1, 1), (5, 40), (0.5, 3))
+def headcount(t, rng, n):
+    """Logistic growth reported in whole numbers: flat steps and cliffs."""
+    return np.round(t[1] / (1 + (t[1] / t[2] - 1) * np.exp(-t[0] * np.arange(15))))[None]
+
+
 @problem((0.2, 1.4), noisy=True)
 def clinic(t, rng, n):
     """One number: the mean wait of 80 patients for one doctor."""
@@ -182,6 +188,12 @@ def sensors(t, rng, n):
         state = state + -np.expm1(-speed / 2) * (level - state) + 0.1 * rng.standard_normal((n, 3))
         out.append(state)
     return np.hstack(out)
+
+
+@problem((0.5, 6), (0.5, 3), noisy=True)
+def tide(t, rng, n):
+    """A noisy wave of unknown frequency: many local minima."""
+    return t[1] * np.cos(t[0] * np.linspace(0, 8, 40)) + 0.5 * rng.standard_normal((n, 40))
 
 
 @dataclass(frozen=True)

@@ -94,28 +94,34 @@ def _variants(variants, names, count):
     return {name: {label: next(means) for label in variants} for name in names}
 
 
-def _rows(method, d, seed):
-    rng = np.random.default_rng([seed, 3])
-    x, truth = rng.uniform(0, 3, 500), rng.uniform(0.5, 1.5, d)
-
-    def model(theta, x):
-        return theta[0] * np.exp(-x * (theta[1] if d > 1 else 1))
-
-    y = model(truth, x) + 0.05 * rng.standard_normal(500)
-    theta = rootcal.calibrate(
-        model, y, [(0, 2)] * d, inputs=x, budget=120 * d, method=method, seed=seed, progress=False
-    ).theta
-    return np.sqrt(np.mean((model(theta, x) - model(truth, x)) ** 2))
-
-
 def methods():
     variants = {name: {"method": name} for name in ("vector", "root", "minimize")}
-    tasks = list(product(["root", "minimize"], [1, 2], range(20)))
-    rows = np.reshape(parallel(_rows, tasks), (2, 2, 20)).mean(2)
-    return {
-        "digits": _variants(variants, ["one_output", "oral_dose", "clinic", "yield_target", "branching"], 20),
-        "rows": dict(zip(["root", "minimize"], rows)),
-    }
+    return _variants(variants, ["one_output", "oral_dose", "clinic", "yield_target", "branching"], 20)
+
+
+CURVES = {
+    "decay, one parameter": (1, lambda t, x: t[0] * np.exp(-x)),
+    "power, one parameter": (1, lambda t, x: x ** t[0]),
+    "decay, two parameters": (2, lambda t, x: t[0] * np.exp(-t[1] * x)),
+    "line, two parameters": (2, lambda t, x: t[0] + t[1] * (x - 1.5)),
+    "parabola, three parameters": (3, lambda t, x: np.polyval(t, x - 1.5)),
+}
+
+
+def _rows(name, method, seed):
+    (d, model), rng = CURVES[name], np.random.default_rng([seed, 3])
+    x, truth = rng.uniform(0, 3, 500), rng.uniform(0.5, 1.5, d)
+    y = model(truth, x) + 0.05 * rng.standard_normal(500)
+    result = rootcal.calibrate(
+        model, y, [(0, 2)] * d, inputs=x, budget=120 * d, method=method, seed=seed, progress=False
+    )
+    return np.sqrt(np.mean((model(result.theta, x) - model(truth, x)) ** 2))
+
+
+def rows():
+    names = ["root", "minimize"]
+    errors = np.reshape(parallel(_rows, product(CURVES, names, range(20))), (-1, 2, 20)).mean(2)
+    return {curve: dict(zip(names, found)) for curve, found in zip(CURVES, errors)}
 
 
 def batches():
@@ -245,7 +251,7 @@ def machine():
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (machine, peers, methods, batches, workers, growth, coverage, hymod)}
+    sections = {f.__name__: f for f in (machine, peers, methods, rows, batches, workers, growth, coverage, hymod)}
     for name in sys.argv[1:] or sections:
         start, found = time.perf_counter(), json.dumps(sections[name](), default=lambda array: array.tolist())
         stored = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
