@@ -36,7 +36,7 @@ class _Fit:
 
     def residual(self, point: Array) -> Array:
         shortened = self.rest + self.model.mean(point[None])[0] @ self.basis
-        return np.asarray(shortened * lengthening(np.linalg.norm(shortened, keepdims=True), self.knee))
+        return np.asarray(shortened * lengthening(np.sqrt([shortened @ shortened]), self.knee))
 
 
 def _smoothed_variance(evidence: Evidence, sites: Array, squares: Array) -> Array:

@@ -15,7 +15,7 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from ._contract import Estimate, one_thread
 from ._ledger import Ledger
@@ -26,6 +26,18 @@ from .kernels import Array
 # %% ../nbs/library/plots.ipynb #49b03162
 _PLAIN = {"parse_math": False, "usetex": False}
 _MOST_SERIES = 6
+
+
+def _logarithmic(axis: Any, letter: str) -> None:
+    "A log scale labelled with plain numbers."
+    getattr(axis, f"set_{letter}scale")("log")
+    scale = getattr(axis, f"{letter}axis")
+    low, high = scale.get_data_interval()
+    scale.set_major_locator(
+        LogLocator(subs="all" if high < 5 * low else (1, 2, 5) if high < 100 * low else (1,), numticks=7)
+    )
+    scale.set_major_formatter("{x:g}")
+    scale.set_minor_locator(NullLocator())
 
 
 def _fit(axis: Any, ledger: Ledger, expected: Any, index: int) -> None:
@@ -56,7 +68,16 @@ def _fit(axis: Any, ledger: Ledger, expected: Any, index: int) -> None:
     known = np.argsort(x, kind="stable")
     known = known[np.isfinite(model[known])]
     axis.plot(np.tile(x, len(seen)), seen.ravel(), "k.", ms=6 if seen.size < 200 else 1.5, label="observed")
-    axis.plot(x[known], model[known], "-" if len(known) > 3 else "_", ms=18, mew=2, color=ORANGE, label="model")
+    axis.plot(
+        x[known],
+        model[known],
+        "-" if len(known) > 3 else "_",
+        ms=18,
+        mew=2,
+        lw=1.5 if len(known) < 200 else 0.6,
+        color=ORANGE,
+        label="model",
+    )
     axis.set_title("fit" if series.name is None else series.name, **_PLAIN)
     if not index:
         axis.legend(frameon=False, fontsize=8, loc="best" if seen.size < 5000 else "upper right")
@@ -69,7 +90,7 @@ def _progress(axis: Any, ledger: Ledger) -> None:
     if not (evidence.setting.noisy or evidence.resampled):
         axis.step(ends, np.fmin.accumulate(error), where="post", color=GREEN)
     if np.nanmin(error) > 0 and np.nanmax(error) > 10 * np.nanmin(error):
-        axis.set_yscale("log")
+        _logarithmic(axis, "y")
     axis.set(title="progress", xlabel="runs", ylabel="RMSE of each run")
 
 
@@ -80,7 +101,7 @@ def _axes_of(axis: Any, ledger: Ledger, shown: list[int]) -> None:
         i = space.free[j]
         getattr(axis, f"set_{letter}label")(str(space.names[i]), **_PLAIN)
         if space.log[j]:
-            getattr(axis, f"set_{letter}scale")("log")
+            _logarithmic(axis, letter)
 
 
 def _points(axis: Any, ledger: Ledger, theta: Array, shown: list[int]) -> None:
