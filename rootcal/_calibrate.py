@@ -22,7 +22,7 @@ from ._observations import Outcome
 from ._result import Result, summarise
 from ._series import ShapeError
 from ._study import Run, Study
-from ._workers import Borrowed, Job, Local, Misshapen, Serial, wanted_by, workdir_for
+from ._workers import Borrowed, Job, Local, Mistake, Serial, wanted_by, workdir_for
 
 # %% ../nbs/library/calibrate.ipynb #132eb5d2
 @contextmanager
@@ -43,23 +43,23 @@ def _uninterrupted() -> Iterator[None]:
 class _Recorder:
     def __init__(self, study: Study, bar: Any) -> None:
         self.study, self.bar = study, bar
-        self.misshapen: dict[int, str] = {}
+        self.mistakes: dict[int, str] = {}
 
     def __call__(self, number: int, outcome: Outcome) -> None:
         with _uninterrupted():
-            if isinstance(outcome, Misshapen):
-                self.misshapen[number] = str(outcome.reason)
+            if isinstance(outcome, Mistake):
+                self.mistakes[number] = str(outcome.reason)
             else:
                 try:
                     self.study._record(number, outcome)
                 except ShapeError as error:
-                    self.misshapen[number] = str(error)
-            for late in sorted(self.misshapen):
+                    self.mistakes[number] = str(error)
+            for late in sorted(self.mistakes):
                 earlier = self.study._ledger.entries[:late]
                 if any(entry.output is not None for entry in earlier):
-                    self.study.fail(late, self.misshapen.pop(late))
+                    self.study.fail(late, self.mistakes.pop(late))
                 elif all(entry.outcome for entry in earlier):
-                    raise ValueError(self.misshapen[late])
+                    raise ValueError(self.mistakes[late])
         if self.bar is not None:
             self.bar.update()
 

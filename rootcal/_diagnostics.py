@@ -65,12 +65,21 @@ def _about_the_series(ledger: Ledger) -> list[str]:
             sizes[series.name] = np.sqrt(len(values)) * (values.std() if np.ptp(values) else abs(values[0]))
     largest = max(sizes, key=sizes.__getitem__, default=None)
     drowned = [repr(name) for name, size in sizes.items() if 20 * size < sizes[largest]]
-    if not drowned:
-        return []
-    return [
-        f"The scale of series {largest!r} drowns {', '.join(drowned)}, which will hardly affect the fit. "
-        "Give weights, such as 1 over each series' standard deviation."
-    ]
+    found = []
+    if drowned:
+        found.append(
+            f"The scale of series {largest!r} drowns {', '.join(drowned)}, which will hardly affect the fit. "
+            "Give weights, such as 1 over each series' standard deviation."
+        )
+    if any(
+        repeated and s.labels is not None and s.labels.dtype.kind == "M" and not data.rows
+        for s, repeated in zip(data.series, ledger.layout or ())
+    ):
+        found.append(
+            "The observations have dates but the output has one value for all of them, so they were taken as "
+            "repeats. The simulator should return its outputs, not a loss."
+        )
+    return found
 
 
 def _about_the_parameters(ledger: Ledger, estimate: Estimate, theta: Array) -> list[str]:
@@ -87,7 +96,12 @@ def _about_the_parameters(ledger: Ledger, estimate: Estimate, theta: Array) -> l
                 "The best fit may lie beyond it, and any error bars are only approximate."
             )
     for group in estimate.spread.loose:
-        if len(group) == 1:
+        if len(group) == 1 and idle[group[0]] and not ledger.noisy:
+            found.append(
+                f"The data cannot determine {names[group[0]]}: it has no effect near the answer. "
+                "If the simulator rounds it, declare it as rootcal.Integer."
+            )
+        elif len(group) == 1:
             found.append(f"The data cannot determine {names[group[0]]}: very different values fit about equally well.")
         else:
             listed = " and ".join(names[i] for i in group)
@@ -110,15 +124,23 @@ def _about_the_runs(ledger: Ledger, evidence: Evidence, estimate: Estimate) -> l
         usual = next(r for r in reasons if re.sub(r"[\d.]+", "", headline(r)) == kinds.most_common(1)[0][0])
         kept = "".join(f" {line}." for line in usual.splitlines()[-1:] if line.startswith("Its files"))
         found.append(f"{len(reasons)} of {len(ended)} runs failed, most often with: {headline(usual)}.{kept}")
-        streak = next(i for i, entry in enumerate(reversed(ended)) if entry.reason is None)
-        if streak >= 10:
-            found.append(f"The last {streak} runs all failed. Did something outside the model break?")
         if blocked(
             evidence, estimate.point + 0.02 * np.vstack([np.eye(len(estimate.point)), -np.eye(len(estimate.point))])
         ).any():
             found.append("The answer lies beside points that failed, so a better fit may be hidden among them.")
         if evidence.setting.noisy and ((evidence.failures > 0) & (evidence.counts > 0)).any():
             found.append("Some runs failed where others worked. If failing depends on the outcome, the fit is biased.")
+    if ledger.plan.noisy and not evidence.resampled and (evidence.counts > 1).sum() > 3 and ledger.varies() is False:
+        found.append(
+            "The simulator was taken as noisy, but repeated runs were identical. If it is deterministic, pass "
+            "noisy=False; if not, it must draw from rng or seed."
+        )
+    if evidence.resampled and ledger.plan.method.name == "auto":
+        enough = len(ledger.plan.rows) * 3 * (evidence.setting.dimension + 2)
+        found.append(
+            f"The budget is too small to run every row of inputs at each point, so rows were resampled and the "
+            f"fit is rough. A new study with a budget of {enough} would use them all."
+        )
     if ledger.plan.noisy is False and ledger.varies():
         found.append("noisy=False was given, but two runs at the same point differed.")
     return found

@@ -50,7 +50,7 @@ _SCHEMA = (
     """CREATE TABLE runs (  -- a run with neither output nor reason is under way
         id INTEGER PRIMARY KEY,
         batch INTEGER NOT NULL,
-        trial INTEGER,  -- runs that make up one residual share it; NULL for a run that tests for noise
+        trial INTEGER,  -- runs that make up one residual share it; NULL for a test of noise or outage
         point TEXT NOT NULL,  -- JSON: the free parameters on the unit cube
         theta TEXT NOT NULL,  -- JSON: all parameters, as the simulator got them
         input_row INTEGER,
@@ -306,11 +306,12 @@ class Journal:
             self.close()
             raise
         self._state = len(stored.entries), sum(entry.outcome is not None for entry in stored.entries)
-        if stored.given_up:
+        if again := stored.entries if stored.given_up else stored.losing_streak * stored.outage:
+            first = min(entry.id for entry in again)
             with self._commit() as db:
-                db.execute("UPDATE runs SET reason = NULL")
-            stored.entries = [
-                entry if entry.reason is None else replace(entry, outcome=None) for entry in stored.entries
+                db.execute("UPDATE runs SET reason = NULL WHERE id >= ?", (first,))
+            stored.entries[first:] = [
+                e if e.reason is None else replace(e, outcome=None) for e in stored.entries[first:]
             ]
         return replace(stored, plan=replace(stored.plan, budget=plan.budget))
 

@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,7 @@ class Entry:
 
     id: int
     batch: int
-    trial: int | None  # None for a run that only tests for noise
+    trial: int | None  # None for a repeat that only tests for noise or for an outage
     point: Array
     theta: Array
     row: int | None
@@ -143,6 +144,17 @@ class Ledger:
         points, bug = len({entry.point.tobytes() for entry in failed}), all(_BUG.search(str(e.reason)) for e in failed)
         return points >= (2 if bug else 8) or (points > 0 and len(self.entries) >= self.plan.budget)
 
+    @property
+    def losing_streak(self) -> list[Entry]:
+        "The failed runs since the last success, if there are enough of them to suspect an outage."
+        streak = list(takewhile(lambda entry: entry.reason is not None, reversed(self.entries)))
+        return streak if len(streak) >= 12 and self.works else []
+
+    @property
+    def outage(self) -> bool:
+        "Whether a losing streak has gone on even at a point that worked before."
+        return bool(self.losing_streak) and self.entries[-1].trial is None
+
     def require_success(self) -> None:
         "Raise if no trial has given a residual."
         if self.works:
@@ -188,6 +200,15 @@ class Ledger:
             outputs[0 if self.plan.resampled else run.row or 0] = run.output
         residual = self.target.residual(outputs, rows)
         return residual, *self.target.summary(residual, rows)
+
+    def errors(self) -> Array:
+        "The mean squared and mean signed residual (2, runs) of each run's trial; NaN where there is none."
+        errors = np.full((2, len(self.entries)), np.nan)
+        for runs in self.trials() + [[entry] for entry in self.entries if entry.trial is None]:
+            if self._complete(runs):
+                _, signed, square = self._measure(runs)
+                errors[:, [run.id for run in runs]] = [[square], [signed]]
+        return errors
 
     def expected(self, estimate: Estimate) -> Any:
         "The expected output at the answer, in the form of `observed`."

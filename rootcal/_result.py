@@ -76,9 +76,7 @@ class Result:
             raise ValueError(f"level must lie between 0 and 1, not {level!r}")
         space = self._ledger.plan.parameters
         half = stdtrit(self._spread.dof, (1 + level) / 2) * self.stderr[space.free] / space.stretch(self.theta)
-        ends = np.array(
-            [space.theta(np.clip(space.point(self.theta) + side * half, 0, 1), rounded=False) for side in (-1, 1)]
-        )
+        ends = np.array([space.theta(np.clip(space.point(self.theta) + side * half, 0, 1)) for side in (-1, 1)])
         return np.column_stack([np.minimum(ends[0], self.theta), np.maximum(ends[1], self.theta)])
 
     def plot(self) -> "Figure":
@@ -103,10 +101,11 @@ class Result:
             [run.params for run in self.history], pd.Index([run.id for run in self.history], name="run")
         )
         columns = {key: [getattr(run, key) for run in self.history] for key in ("seed", "row", "reason")}
-        evidence, unit = self._ledger.evidence(), self._ledger.target.unit
-        trials = [self._ledger.entries[run.id].trial for run in self.history]
-        for key, values in (("rmse", np.sqrt(evidence.square)), ("mean_residual", evidence.signed)):
-            columns[key] = [np.nan if trial is None else values[trial] * unit for trial in trials]
+        square, signed = self._ledger.errors()[:, [run.id for run in self.history]]
+        columns |= {
+            "rmse": np.sqrt(square) * self._ledger.target.unit,
+            "mean_residual": signed * self._ledger.target.unit,
+        }
         for key in ("rmse", "mean_residual", "seed", *["row"] * bool(self._ledger.plan.observations.rows), "reason"):
             frame[f"run_{key}" if key in self.params else key] = columns[key]
         return frame
@@ -129,6 +128,7 @@ class Result:
         values = f"{data.count} observed value{'s' * (data.count > 1)}"
         gaps = f", with {data.gaps} gap{'s' * (data.gaps > 1)} left out" * (data.gaps > 0)
         values += " (repeated observations of the output)" * any(self._ledger.layout or ())
+        values += ", estimated from the rows drawn at the answer" * self._ledger.plan.resampled
         kind = "noisy" if self.noisy else "deterministic"
         return table, [
             f"RMSE {self.rmse:.4g}, mean residual {self.mean_residual:.3g}, on {values}{gaps}.",
@@ -194,6 +194,13 @@ def summarise(ledger: Ledger, stopped: str | None = None) -> Result:
     ]
     if len(history) + ledger.runs_per_trial > plan.budget and len(history) >= min(len(ledger.entries), plan.budget):
         stopped = "the budget is spent"
+    elif ledger.outage:
+        stopped = "runs kept failing, even at a point that had worked"
+        warnings.insert(
+            0,
+            f"The study stopped after {len(history)} of {plan.budget} runs, because {stopped}. "
+            "With a journal, the same call makes those runs again.",
+        )
     elif stopped is None:
         stopped = f"unfinished, with {plan.budget - len(history)} runs of the budget left"
     elif not stopped.startswith("every"):

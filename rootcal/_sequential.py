@@ -22,8 +22,9 @@ from .kriging import Kriging
 from .rss import brackets, likely_brackets, search_box
 from .stochastic import recommend, replication_noise
 
-# %% ../nbs/method/sequential.ipynb #f6c3c629
+# %% ../nbs/method/sequential.ipynb #e4784c64
 _MOST_SITES = 200
+_Metamodel = Literal["kriging", "stochastic"] | None
 
 
 @dataclass(frozen=True)
@@ -38,19 +39,17 @@ class _Fit:
     best: int  # an index into the four above
 
 
-@dataclass(frozen=True)
 class _Sequential:
-    acquisition: Acquisition = "lcb"
-    metamodel: Literal["kriging", "stochastic"] | None = None
     _root: ClassVar[bool]
-    _: KW_ONLY
-    replications: int = 10
-    initial_points: int = 2
-    kappa: float = 1.0
-    kernel: Kernel = "rbf"
-    anisotropic: bool = False
-    starts: int = 10
-    iterations: int = 10
+    acquisition: Acquisition
+    metamodel: _Metamodel
+    replications: int
+    initial_points: int
+    kappa: float
+    kernel: Kernel
+    anisotropic: bool
+    starts: int
+    iterations: int
 
     def __post_init__(self) -> None:
         one_of("acquisition", self.acquisition, "lcb", "pi", "ei")
@@ -177,6 +176,16 @@ class Minimization(_Sequential):
     Its arguments are those of `RootFinding`, less the ones that need a sign.
     """
 
+    acquisition: Acquisition = "lcb"
+    metamodel: _Metamodel = None
+    replications: int = 10
+    initial_points: int = 2
+    kappa: float = 1.0
+    _: KW_ONLY
+    kernel: Kernel = "rbf"
+    anisotropic: bool = False
+    starts: int = 10
+    iterations: int = 10
     name: ClassVar[str] = "minimize"
     _root: ClassVar[bool] = False
 
@@ -200,6 +209,8 @@ class RootFinding(_Sequential):
         Points run before the first metamodel.
     kappa
         The weight of uncertainty in LCB.
+    alpha
+        How probable a sign change must be for stochastic RSS.
     kernel
         "rbf" or "matern".
     anisotropic
@@ -208,8 +219,6 @@ class RootFinding(_Sequential):
         Starts of L-BFGS-B on the acquisition.
     iterations
         Iterations of each start.
-    alpha
-        How probable a sign change must be for stochastic RSS.
     floor
         The least side of a box when volumes are ranked.
     adaptive
@@ -220,9 +229,18 @@ class RootFinding(_Sequential):
         How rows of `inputs` are drawn: "bootstrap" or "stratified".
     """
 
+    acquisition: Acquisition = "lcb"
+    metamodel: _Metamodel = None
     rss: bool = True
-    _: KW_ONLY
+    replications: int = 10
+    initial_points: int = 2
+    kappa: float = 1.0
     alpha: float = 0.95
+    _: KW_ONLY
+    kernel: Kernel = "rbf"
+    anisotropic: bool = False
+    starts: int = 10
+    iterations: int = 10
     floor: float = 1e-8
     adaptive: bool = False
     common_random_numbers: bool = False

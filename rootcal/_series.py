@@ -64,7 +64,10 @@ def by_name(value: Any, what: str) -> dict[str, Any] | None:
         raise ShapeError(f"{what} has more than one series named {max(keys, key=keys.count)!r}")
     return {key: part for key, (_, part) in zip(keys, items)}
 
-# %% ../nbs/library/series.ipynb #769191d5
+# %% ../nbs/library/series.ipynb #bb130b0a
+_ZONED = "datetime64[ms]"  # the unit marks times that had a zone, and are now in UTC; others are in microseconds
+
+
 def labels_of(value: Any) -> Array | None:
     "A pandas index as floats, dates or text; None if there is none."
     index = getattr(value, "index", None)
@@ -73,7 +76,7 @@ def labels_of(value: Any) -> Array | None:
     if hasattr(index, "to_timestamp"):
         index = index.to_timestamp()
     if getattr(index, "tz", None) is not None:
-        index = index.tz_convert(None)
+        return np.asarray(index.tz_convert(None)).astype(_ZONED)
     raw = np.asarray(index)
     if raw.dtype.kind == "O" and len(raw) and all(hasattr(label, "toordinal") for label in raw):
         raw = raw.astype("datetime64[us]")
@@ -94,13 +97,24 @@ class Series:
     values: Array
     labels: Array | None
 
+    def same_rows(self, inputs: Any) -> bool:
+        "False if `inputs` has an index which shows that its rows are not this series' rows, in order."
+        mine, theirs = self.labels, labels_of(inputs)
+        if mine is None or theirs is None or np.array_equal(mine, theirs):
+            return True
+        return (_positions(mine) or _positions(theirs)) and set(mine.tolist()) != set(theirs.tolist())
+
     def align(self, value: Any, what: str) -> Array:
         "`value` as numbers, in the order of this series' labels where both have them."
         mine, theirs = self.labels, labels_of(value)
         if mine is not None and mine.dtype.kind == "U" and (parts := by_name(value, what)) and theirs is None:
             value, theirs = list(parts.values()), np.array(list(parts))
         array = numbers(value, what)
-        if mine is None or theirs is None or np.array_equal(mine, theirs):
+        if mine is None or theirs is None:
+            return array
+        if mine.dtype.kind == theirs.dtype.kind == "M" and mine.dtype != theirs.dtype:
+            raise ShapeError(f"of {what} and observed, one has a time zone and the other has none")
+        if np.array_equal(mine, theirs):
             return array
         if len(mine) == len(theirs):
             rounding = mine.dtype.kind == theirs.dtype.kind == "f" and np.allclose(mine, theirs, rtol=1e-9, atol=0)

@@ -107,6 +107,10 @@ class Study:
             resampled=False,
             inputs=hashlib.sha256(_canonical(self._inputs).encode()).hexdigest() if self._inputs else None,
         )
+        if not all(series.same_rows(inputs) for series in plan.observations.series):
+            raise ValueError(
+                "inputs and observed have different indexes, but row j of one must belong to row j of the other"
+            )
         self._ledger = Ledger(replace(plan, resampled=plan.method.resamples(plan.setting(bool(noisy)))))
         self._check_budget()
         self._journal = None if journal is None else Journal(journal)
@@ -126,7 +130,7 @@ class Study:
             raise ValueError(f"budget={plan.budget} is past the limit of {MAX_BUDGET * each:,} runs")
 
     def ask(self) -> list[Run]:
-        "The runs to make now. The list is empty once the budget is spent."
+        "The runs to make now. The list is empty once the budget is spent, or the study has stopped."
         if not self._open():
             if self._ledger.given_up:
                 self.close()
@@ -217,34 +221,38 @@ class Study:
 
     def _next_batch(self) -> tuple[list[Entry], Note]:
         ledger, plan = self._ledger, self._ledger.plan
-        left = plan.budget - len(ledger.entries)
-        size, groups = min(self._batch or left, left), ledger.trials()
+        left, groups = plan.budget - len(ledger.entries), ledger.trials()
+        if ledger.outage or left <= 0:
+            return [], {}
+        worked = next((entry for entry, _ in ledger.successes()), None)
+        # Without `batch`, find out that the simulator works before spending much on it.
+        size = min(self._batch or (left if worked else _SCOUTS), left)
+        # One item for each run: the number of its trial, or None for a repeat that only tests something.
+        wanted: list[tuple[int | None, Trial]] = []
+        find_noise = plan.noisy is None and not plan.resampled and ledger.varies() is None
+        if worked and (find_noise or ledger.losing_streak):
+            wanted.append((None, Trial(worked.point, worked.row)))
+        if ledger.losing_streak:  # is it the parameters, or has something else broken? That repeat alone will tell
+            size = 1
         rows: list[int | None] = sorted(plan.rows.tolist()) or [None]
-        wanted: list[tuple[int | None, Trial]] = []  # one item a run
         if groups and not plan.resampled and not any(run.reason is not None for run in groups[-1]):
             last = groups[-1][0]  # the batch size or the budget may have cut the last trial short
-            wanted = [(last.trial, Trial(last.point, row, last.stream)) for row in rows[len(groups[-1]) :]]
-        note, each = Note(), ledger.runs_per_trial
-        probe = plan.noisy is None and not plan.resampled and ledger.varies() is None
-        worked = next((entry for entry, _ in ledger.successes()), None)
-        probe = probe and (worked is not None or (not groups and size > 1))
-        if worked is None and not self._batch:  # find out that the simulator works before spending much on it
-            size = min(size, _SCOUTS)
-        room = (left - len(wanted) - probe) // each
-        if room > 0 and len(wanted) + probe * (worked is not None) < (self._batch or 1):
-            count = self._batch and min(-(-(size - len(wanted) - probe) // each), room)
+            wanted += [(last.trial, Trial(last.point, row, last.stream)) for row in rows[len(groups[-1]) :]]
+        twin, note, each = find_noise and not groups and size > 1, Note(), ledger.runs_per_trial
+        room = (left - len(wanted) - twin) // each
+        if room > 0 and len(wanted) < (size if self._batch else 1):
+            count = self._batch and min(-(-(size - len(wanted) - twin) // each), room)
             rng = np.random.default_rng(np.random.SeedSequence(plan.seed, spawn_key=(2, len(ledger.notes))))
             with one_thread():
                 trials, note = plan.method.propose(ledger.evidence(), count, rng)
             self._exhausted = not trials
             for number, trial in enumerate(trials[: min(room, size)], len(groups)):
                 wanted += [(number, replace(trial, row=row)) for row in ([trial.row] if plan.resampled else rows)]
-        if probe and (worked or wanted):
-            twin = Trial(worked.point, worked.row) if worked else replace(wanted[0][1], stream=None)
-            wanted.insert(worked is None, (None, twin))
+        if twin:  # the very first run is made twice
+            wanted.insert(1, (None, replace(wanted[0][1], stream=None)))
         return [
             Entry(number, len(ledger.notes), trial, run.point, plan.theta(run.point), run.row, run.stream)
-            for number, (trial, run) in enumerate(wanted[: max(size, 0)], len(ledger.entries))
+            for number, (trial, run) in enumerate(wanted[:size], len(ledger.entries))
         ], note
 
 # %% ../nbs/library/study.ipynb #c927c27f

@@ -91,6 +91,7 @@ def test_the_summary_counts_gaps():
         ({"noisy": "no"}, "noisy"),
         ({"initial": [9, 0]}, "initial has 'theta0' = 9"),
         ({"initial": [1, 1, 1]}, "initial needs 2 numbers"),
+        ({"observed": pd.Series(OBSERVED, DAYS)[::-1], "inputs": pd.Series(range(10), DAYS)}, "different indexes"),
         ({"inputs": [1, 2, 3]}, "inputs has 3 rows"),
     ],
 )
@@ -99,6 +100,10 @@ def test_bad_settings_are_named_before_any_run(options, message):
     with pytest.raises(ValueError, match=message):
         run(lambda theta, x=None: calls.append(theta), **options)
     assert not calls
+
+
+def test_a_loss_returned_for_dated_observations_is_pointed_out():
+    assert "taken as repeats" in str(run(lambda t: t[0], pd.Series(OBSERVED, DAYS)).warnings)
 
 
 def test_a_missing_series_is_named():

@@ -90,6 +90,16 @@ def test_a_mended_simulator_gets_its_failed_runs_again(tmp_path):
     assert_allclose(result.theta, [2, 0.5], atol=1e-6)
 
 
+@pytest.mark.parametrize("noisy", [False, True])
+def test_an_outage_stops_the_study_and_its_runs_are_made_again(tmp_path, noisy):
+    options, calls = {"budget": 100, "noisy": noisy, "journal": tmp_path / "s.db"}, []
+    stopped = run(lambda t: calls.append(t) or line(t) + 0 / (len(calls) < 9), **options)
+    assert stopped.runs < 35 and "kept failing" in stopped.warnings[0]
+    result = run(**options)
+    assert (result.runs, result.failures) == (100, 0)
+    assert_allclose(result.theta, [2, 0.5], atol=1e-4)
+
+
 def test_a_row_that_always_fails_stops_the_study_and_keeps_the_others(tmp_path):
     options, calls = {"inputs": np.arange(10), "budget": 400, "noisy": False, "journal": tmp_path / "s.db"}, []
     with pytest.raises(rootcal.SimulatorError, match="ZeroDivisionError"):

@@ -92,6 +92,13 @@ def test_the_budget_is_counted_exactly(method, simulate, batch):
     assert [r.id for r in result.history] == list(range(37)) and result.stopped == "the budget is spent"
 
 
+def test_the_progress_bar_shows_in_a_terminal_unless_it_is_off(capsys):
+    run(progress=True)
+    assert "/40" in capsys.readouterr().err
+    run(progress=False)
+    assert capsys.readouterr() == ("", "")
+
+
 def test_the_last_run_counts():
     calls = []
     result = run(
@@ -114,7 +121,8 @@ def test_a_noisy_simulator_with_next_to_no_noise(noise):
     for seed in range(4):
         result = run(lambda t, rng: line(t) + noise * rng.standard_normal(10), budget=60, seed=seed)
         assert_allclose(result.theta, [2, 0.5], atol=1e-4)
-        assert not result.warnings
+        assert [text for text in result.warnings if "repeated runs were identical" not in text] == []
+        assert noise or result.warnings
 
 
 @pytest.mark.parametrize("noise", [0, 0.2])

@@ -95,6 +95,13 @@ def test_an_unexpected_error_carries_the_finished_runs():
     assert caught.value.result.runs == 1
 
 
+def test_a_generator_in_the_closure_is_refused_only_if_it_is_used():
+    generator = np.random.default_rng(0)
+    with pytest.raises(ValueError, match="name rng or seed"):
+        run(lambda theta: OBSERVED + generator.random(), workers=2, batch=2)
+    assert run(lambda theta: generator and theta[0] * OBSERVED, workers=2, batch=2, budget=8).failures == 0
+
+
 def test_a_simulator_that_cannot_be_sent_is_an_error_and_no_failed_run():
     generator = (x for x in OBSERVED)
     with pytest.raises(RuntimeError, match="pickled"):
