@@ -172,8 +172,8 @@ class _Search:
         if behind and (known or (gain < 0.02 * behind and radius < _RADIUS)):
             return self.end()
         if (poor or stalled) and self.left > 1 and radius >= finest:  # is the metamodel blind in some direction?
-            h, cover = (radius / 2, 0.1) if not stalled else (min(radius, 0.05), 0.1)
-            points = stencil(evidence, x, h, self.rng, cover=cover, most=self.count, integers=False)
+            h = min(radius, 0.05) if stalled else radius / 2
+            points = stencil(evidence, x, h, self.rng, cover=0.1, most=self.count, integers=False)
             if len(points) and (stalled or self.count == 1):
                 return points
         if stalled:

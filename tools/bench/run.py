@@ -32,7 +32,7 @@ def parallel(function, tasks):
     with loky.ProcessPoolExecutor(
         env=threads, initializer=sys.path.insert, initargs=(0, str(Path(__file__).parent))
     ) as pool:
-        return list(pool.map(function, *zip(*tasks)))
+        return list(pool.map(function, *zip(*tasks, strict=True)))
 
 
 def trial(solver, name, seed, share=1.0, options=None):
@@ -148,7 +148,7 @@ def workers():
     return seconds
 
 
-def _size(d, budget, m, noisy, method="vector"):
+def _size(d, budget, m, noisy, method):
     """The slowest proposal, all own time, and the peak memory over the size of the outputs."""
     mixing = np.random.default_rng(0).standard_normal((m, d)) / np.sqrt(d)
     observed, times = np.tanh(mixing @ np.full(d, 0.3)), []
@@ -179,7 +179,8 @@ def growth():
         tasks += [(d, each * (d + 1), 100, noisy) for d in (2, 5, 10, 20)]
         tasks += [(2, budget, 100, noisy) for budget in (500, 2000)]
         tasks += [(2, 3 * each, m, noisy) for m in (10_000, 100_000)]
-    return parallel(_size, [*tasks, (2, 2000, 100, True, "root"), (20, 1260, 100, True, "root")])
+    roots = [(2, 500, 100, False, "root"), (2, 2000, 100, True, "root"), (20, 1260, 100, True, "root")]
+    return parallel(_size, [(*task, "vector") for task in tasks] + roots)
 
 
 def _model(name):
