@@ -42,7 +42,7 @@ def unvisited(points: Array, visited: Array, gap: float = 1e-9) -> Array:
 # %% ../nbs/library/design.ipynb #e439ed35
 def fresh_points(evidence: Evidence, count: int, taken: Array | None = None) -> Array:
     "Up to `count` new points (k, d) that fill the cube, apart from the sites and from `taken`."
-    from scipy.stats import qmc  # slow to import, and every worker process imports this module
+    from scipy.stats import qmc  # slow to import
 
     setting = evidence.setting
     visited = evidence.points if taken is None else np.vstack([evidence.points, taken])

@@ -57,6 +57,7 @@ _SCHEMA = (
         stream INTEGER,  -- set under common random numbers
         layout TEXT,  -- JSON: for each series, whether it was observed repeatedly
         reason TEXT,  -- why it failed
+        extra TEXT,  -- JSON: unobserved series, and in full any that were cut to the observed labels
         output BLOB  -- one value for each observed output, gaps included, series after series
     )""",
 )
@@ -158,12 +159,14 @@ def _decode(db: sqlite3.Connection) -> Ledger:
         **{key: stored[key] for key in ("budget", "noisy", "seed", "resampled", "inputs")},
     )
     entries = []
-    for number, batch, trial, point, theta, row, stream, layout, reason, output in db.execute(
+    for number, batch, trial, point, theta, row, stream, layout, reason, extra, output in db.execute(
         "SELECT * FROM runs ORDER BY id"
     ):
         outcome = None if reason is None else Outcome(reason=reason)
         if output is not None:
-            outcome = Outcome(_array(output), tuple(json.loads(layout)))
+            outcome = Outcome(
+                _array(output), tuple(json.loads(layout)), extra={k: np.array(v) for k, v in json.loads(extra).items()}
+            )
         entries.append(
             Entry(number, batch, trial, np.array(json.loads(point)), np.array(json.loads(theta)), row, stream, outcome)
         )
@@ -332,13 +335,14 @@ class Journal:
                 (e.id, e.batch, e.trial, json.dumps(e.point.tolist()), json.dumps(e.theta.tolist()), e.row, e.stream)
                 for e in entries
             ]
-            db.executemany("INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, NULL, NULL, NULL)", rows)
+            db.executemany("INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, NULL, NULL, NULL, NULL)", rows)
 
     def finish(self, number: int, outcome: Outcome) -> None:
         "Commit the end of one run."
         output, layout = (None, None) if outcome.output is None else (_blob(outcome.output), json.dumps(outcome.layout))
+        extra = json.dumps({name: values.tolist() for name, values in outcome.extra.items()})
         with self._commit() as db:
             db.execute(
-                "UPDATE runs SET output = ?, layout = ?, reason = ? WHERE id = ?",
-                (output, layout, outcome.reason, number),
+                "UPDATE runs SET output = ?, layout = ?, reason = ?, extra = ? WHERE id = ?",
+                (output, layout, outcome.reason, extra, number),
             )

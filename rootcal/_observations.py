@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['MAX_OUTPUTS', 'Layout', 'Outcome', 'Observations', 'Target']
 
-# %% ../nbs/library/observations.ipynb #58bb2b6a
-from dataclasses import dataclass
+# %% ../nbs/library/observations.ipynb #23cd961d
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +26,7 @@ class Outcome:
     output: Array | None = None  # flat, series after series
     layout: Layout = ()
     reason: str | None = None
+    extra: dict[str, Array] = field(default_factory=dict)  # numbers that the run returned and the fit does not use
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -106,7 +108,12 @@ class Observations:
         alone = isinstance(output, float | list | np.ndarray | np.floating) and by_name(output, "the output") is None
         if alone and len(self.series) > 1 and not np.isfinite(numbers(output, "the output")).any():
             return Outcome(reason="the simulator returned no finite value")
-        flat, layout = [], []
+        flat, layout, extra = [], [], {}
+        if self.series[0].name is not None:
+            for name, part in (by_name(output, "the output") or {}).items():
+                if all(name != series.name for series in self.series):
+                    with suppress(ShapeError):
+                        extra[name] = numbers(part, name)
         for series, used, part in zip(self.series, self.used, self._parts(output)):
             what = _title("the output", series.name)
             values = numbers(part, what) if self.rows else series.align(part, what)
@@ -122,9 +129,11 @@ class Observations:
             if len(bad):
                 kind = "NaN" if np.isnan(values.flat[bad[0]]) else "infinite"
                 return Outcome(reason=f"{what} is {kind} at position {bad[0]} ({len(bad)} not finite in all)")
+            if series.labels is not None and np.ndim(part) and len(part) > len(values):
+                extra[series.name or "output"] = numbers(part, what)
             flat.append(values.ravel())
             layout.append(repeated)
-        return Outcome(np.concatenate(flat), tuple(layout))
+        return Outcome(np.concatenate(flat), tuple(layout), extra=extra)
 
     def split(self, flat: Array, layout: Layout) -> list[Array]:
         "Undo the flattening of the last axis: one array for each series."
@@ -174,9 +183,9 @@ def _weights(weights: Any, series: list[Series], table: bool) -> list[Array]:
         what, shape = _title("weights", s.name), s.values.shape
         w = s.align(part, what)
         tails = [shape[i:] for i in range(len(shape) + 1) if _squeezed(shape[i:]) == _squeezed(w.shape)]
-        if not tails and not (w.ndim == len(shape) and all(a in (1, b) for a, b in zip(w.shape, shape))):
-            raise ValueError(f"{what} has shape {w.shape}, but observed has shape {shape}")
         own = w.ndim == len(shape) and all(a in (1, b) for a, b in zip(w.shape, shape))
+        if not tails and not own:
+            raise ValueError(f"{what} has shape {w.shape}, but observed has shape {shape}")
         w = np.where(np.isnan(s.values), 0.0, w if own else w.reshape(tails[0]))
         if not (np.isfinite(w) & (w >= 0)).all():
             raise ValueError(f"{what} must be finite and not negative")

@@ -34,6 +34,7 @@ class Record:
     seed: int  # The integer seed that it was offered
     row: int | None  # Its row of `inputs`
     output: Any = field(repr=False)  # An array, or a dict of arrays; None if it failed
+    extra: dict[str, Array] = field(repr=False)  # What else it returned: series or labels that were not observed
     reason: str | None  # Why it failed; None if it worked
 
 
@@ -177,6 +178,7 @@ def summarise(ledger: Ledger, stopped: str | None = None) -> Result:
             plan.random(e)[1],
             e.row,
             None if e.output is None else plan.observations.restore(_read_only(e.output), e.outcome.layout),
+            {name: _read_only(values) for name, values in e.outcome.extra.items()},
             e.reason,
         )
         for e in ledger.entries

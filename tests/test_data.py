@@ -106,6 +106,18 @@ def test_a_loss_returned_for_dated_observations_is_pointed_out():
     assert "taken as repeats" in str(run(lambda t: t[0], pd.Series(OBSERVED, DAYS)).warnings)
 
 
+def test_output_that_the_fit_does_not_use_is_kept(tmp_path):
+    def simulate(t):
+        return {"y": pd.Series(line(t), DAYS), "other": [t[0] / 3, 1e-20], "log": "text"}
+
+    run(simulate, {"y": pd.Series(OBSERVED, DAYS)[4:]}, budget=6, journal=tmp_path / "s.db")
+    for record in rootcal.load(tmp_path / "s.db").history:
+        assert_array_equal(record.output["y"], line(record.theta)[4:])
+        assert_array_equal(
+            np.r_[record.extra["y"], record.extra["other"]], [*line(record.theta), record.theta[0] / 3, 1e-20]
+        )
+
+
 def test_a_missing_series_is_named():
     with pytest.raises(ValueError, match="no series 'b'"):
         run(lambda t: {"a": line(t)}, {"a": OBSERVED, "b": OBSERVED})

@@ -209,12 +209,17 @@ def test_the_version_1_journal_opens_whole_and_continues(tmp_path):
     def simulate(t, rng):
         if t["level"] > 4.5:
             raise ValueError("too high")
-        return {"line": noisy_line([t["level"], t["slope"]], rng), "count": t["count"] + t["shift"]}
+        return {
+            "line": noisy_line([t["level"], t["slope"]], rng),
+            "count": t["count"] + t["shift"],
+            "unseen": [t["level"], np.inf],
+        }
 
     bounds = {"level": (0, 5), "slope": rootcal.Log(0.1, 2), "count": rootcal.Integer(1, 9), "shift": 0}
     observed = {"line": np.array([OBSERVED, np.r_[np.nan, OBSERVED[1:]]]), "count": 4}
     options = {"weights": {"count": 2}, "initial": [[1, 1, 2, 0], [5, 1, 2, 0]], "journal": path}
     old = rootcal.load(path)
+    assert_array_equal(old.history[0].extra["unseen"], [1, np.inf])
     assert sql(path, "PRAGMA user_version") == [(1,)]
     assert old.runs == 40 and old.history[0].params == {"level": 1, "slope": 1, "count": 2, "shift": 0}
     assert old.history[1].reason.endswith("ValueError: too high") and "1 gap" in str(old) and old.plot().png()
