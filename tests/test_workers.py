@@ -5,6 +5,7 @@ import os
 import signal
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import psutil
@@ -73,9 +74,10 @@ def test_a_dask_worker_killed_in_mid_study_costs_nothing(client, tmp_path):
     def die_once(theta):
         with open(tmp_path / "calls", "a") as log:
             log.write(".")
-        if (tmp_path / "calls").stat().st_size >= 20 and not (tmp_path / "killed").exists():
-            (tmp_path / "killed").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+        if (tmp_path / "calls").stat().st_size >= 20:
+            with suppress(FileExistsError):
+                (tmp_path / "killed").touch(exist_ok=False)
+                os.kill(os.getpid(), signal.SIGKILL)
 
     result = run(closure(die_once), executor=client, batch=8, budget=48)
     assert (tmp_path / "killed").exists() and story(result) == story(run(closure(), batch=8, budget=48))
