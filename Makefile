@@ -11,6 +11,7 @@ test: .venv/ready
 	$(DEV) ruff check
 	$(DEV) ruff format --check
 	$(DEV) mypy rootcal
+	$(DEV) lint-imports --no-cache
 	$(DEV) python tools/export.py --check
 	$(DEV) python tools/test_notebooks.py
 	$(DEV) pytest -n 2 --dist loadfile

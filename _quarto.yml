@@ -38,43 +38,49 @@ website:
         contents:
           - method/residuals.ipynb
           - method/theory.ipynb
-          - method/assess.ipynb
+          - drive/assess.ipynb
           - method/kernels.ipynb
           - method/kriging.ipynb
           - method/acquisition.ipynb
           - method/rss.ipynb
           - method/stochastic.ipynb
-          - method/sequential.ipynb
-          - method/replication.ipynb
+          - search/sequential.ipynb
+          - search/replication.ipynb
           - method/rootless.ipynb
           - method/runner.ipynb
           - method/experiments.ipynb
-          - method/vector.ipynb
-          - method/vector_kriging.ipynb
-          - method/neighbourhood.ipynb
-          - method/descent.ipynb
-          - method/noisy.ipynb
-          - method/uncertainty.ipynb
+          - search/vector/root_finding.ipynb
+          - search/vector/vector_kriging.ipynb
+          - search/vector/neighbourhood.ipynb
+          - search/vector/descent.ipynb
+          - search/vector/deterministic.ipynb
+          - search/vector/noisy.ipynb
+          - search/uncertainty.ipynb
       - section: Reference
         contents:
           - guides/reference.ipynb
-          - library/models.ipynb
-          - library/journal.ipynb
+          - method/models.ipynb
+          - record/journal.ipynb
           - guides/contributing.ipynb
           - section: Inside the library
             contents:
-              - library/package.ipynb
-              - library/contract.ipynb
-              - library/design.ipynb
-              - library/methods.ipynb
-              - library/parameters.ipynb
-              - library/series.ipynb
-              - library/observations.ipynb
-              - library/ledger.ipynb
-              - library/study.ipynb
-              - library/workers.ipynb
-              - library/calibrate.ipynb
-              - library/diagnostics.ipynb
-              - library/result.ipynb
-              - library/plots.ipynb
-              - library/widgets.ipynb
+              - package/names.ipynb
+              - package/base.ipynb
+              - package/released.ipynb
+              - problem/parameters.ipynb
+              - problem/series.ipynb
+              - problem/observations.ipynb
+              - search/contract.ipynb
+              - search/notes.ipynb
+              - search/design.ipynb
+              - search/methods.ipynb
+              - record/ledger.ipynb
+              - report/history.ipynb
+              - report/diagnostics.ipynb
+              - report/result.ipynb
+              - report/plots.ipynb
+              - report/widgets.ipynb
+              - drive/schedule.ipynb
+              - drive/study.ipynb
+              - drive/workers.ipynb
+              - drive/calibrate.ipynb

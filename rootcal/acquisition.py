@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 from scipy.special import erfcx, log_ndtr
 
-from .kernels import Array
+from ._base import Array
 from .kriging import Kriging
 
 Acquisition = Literal["lcb", "pi", "ei"]

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from ._calibrate import calibrate
-from ._contract import Method, whole
-from ._sequential import Minimization, RootFinding
-from .kernels import Array
+from ._base import Array, whole
+from ._drive.calibrate import calibrate
+from ._search.contract import Method
+from ._search.sequential import Minimization, RootFinding
 from .models import himmelblau, mm1, sir
 
 # %% ../nbs/method/runner.ipynb #dacc0f27

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
-from .kernels import Array, Kernel, cholesky, correlation, length_gradient
+from ._base import Array
+from .kernels import Kernel, cholesky, correlation, length_gradient
 
 # %% ../nbs/method/kriging.ipynb #9b0bbc0d
 def _neg_log_likelihood(logs: Array, kernel: Kernel, points: Array, y: Array, noise: Array) -> tuple[float, Array]:

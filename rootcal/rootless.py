@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._contract import one_of, one_thread, whole, within
+from ._base import Array, one_of, one_thread, whole, within
 from rootcal.acquisition import (
     Acquisition,
     ei,
@@ -26,7 +26,6 @@ from rootcal.acquisition import (
     root_lcb,
     root_pi,
 )
-from .kernels import Array
 from .kriging import Kriging
 from .stochastic import recommend, replication_noise
 

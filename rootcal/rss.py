@@ -9,7 +9,7 @@ __all__ = ['brackets', 'log_same_sign', 'likely_brackets', 'search_box']
 import numpy as np
 from scipy.special import log_ndtr
 
-from .kernels import Array
+from ._base import Array
 
 # %% ../nbs/method/rss.ipynb #aec4b1ca
 def _ranked(points: Array, pairs: Array, log_factor: Array, floor: float) -> Array:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .kernels import Array
+from ._base import Array
 from .kriging import Kriging
 
 # %% ../nbs/method/stochastic.ipynb #acec3beb

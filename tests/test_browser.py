@@ -69,7 +69,7 @@ def voila(browser):
             server.terminate()
 
 
-@pytest.mark.parametrize("notebook", [*(f"method/{name}" for name in CHAPTERS), "library/plots"])
+@pytest.mark.parametrize("notebook", [*(f"method/{name}" for name in CHAPTERS), "report/plots"])
 def test_moving_a_slider_changes_the_picture(page, voila, notebook):
     """The last is `result.explore()`."""
     page.goto(f"{voila}/{notebook}.ipynb", timeout=180_000)
@@ -78,7 +78,7 @@ def test_moving_a_slider_changes_the_picture(page, voila, notebook):
     before, source = picture.screenshot(), picture.get_attribute("src")
     slider = page.locator(".widget-vbox", has=page.locator("img.widget-image")).last.locator(".widget-slider").first
     readout = slider.locator(".widget-readout")
-    readout.fill("3" if readout.inner_text().startswith("1") or notebook == "library/plots" else "1")
+    readout.fill("3" if readout.inner_text().startswith("1") or notebook == "report/plots" else "1")
     readout.press("Enter")
     expect(picture).not_to_have_attribute("src", source, timeout=30_000)
     assert picture.screenshot() != before

@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+import tarfile
 
 from conftest import ROOT
 
@@ -25,13 +26,18 @@ def call(*command, cwd):
 
 def test_from_a_wheel_and_from_a_git_url(tmp_path):
     source, python = tmp_path / "source", tmp_path / "venv/bin/python"
-    shutil.copytree(ROOT / "rootcal", source / "rootcal", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("setup.py", "settings.ini", "pyproject.toml", "MANIFEST.in", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, source)
+    ignored = [line.strip("/") for line in (ROOT / ".gitignore").read_text().split()]
+    shutil.copytree(ROOT, source, symlinks=True, ignore=shutil.ignore_patterns(".git", *ignored))
     git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
     for arguments in (["init"], ["add", "."], ["commit", "-m", "test"]):
         call(*git, *arguments, cwd=source)
     call(sys.executable, "-m", "build", "--outdir", tmp_path / "dist", cwd=source)  # the wheel is built from the sdist
+    with tarfile.open(next((tmp_path / "dist").glob("*.tar.gz"))) as sdist:
+        packed = {name.partition("/")[2] for name in sdist.getnames()}
+    needed = call(
+        *git, "ls-files", "tests", "tools", "nbs", "rootcal", "Makefile", "_quarto.yml", ".gitignore", cwd=source
+    )
+    assert set(needed.splitlines()) - packed == set()
     call(sys.executable, "-m", "venv", tmp_path / "venv", cwd=tmp_path)
     for requirement in (next((tmp_path / "dist").glob("*.whl")), f"git+{source.as_uri()}"):
         call(python, "-m", "pip", "install", "--no-compile", requirement, cwd=tmp_path)

@@ -1,5 +1,6 @@
 """`make docs`: build the site in _docs/, with Quarto where it is installed and with smalldocs otherwise."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -54,7 +55,9 @@ def bundle_katex() -> None:
 
 
 if __name__ == "__main__":
-    pages = proc_nbs(force=True, n_workers=0)
+    os.chdir(ROOT)
+    # A relative path, because nbdev skips every file whose path holds a folder that starts with a dot.
+    pages = proc_nbs("nbs", force=True, n_workers=0)
     tidy(pages)
     quarto = shutil.which("quarto")
     command = [quarto, "render", "--no-execute"] if quarto else ["smalldocs", "render", "--strict", "."]

@@ -40,26 +40,31 @@ def readme() -> dict[str, bytes]:
     return files | {"README.md": ("\n\n".join(parts) + "\n").encode()}
 
 
+def modules(root: Path) -> list[str]:
+    return [path.relative_to(root).as_posix() for path in (root / "rootcal").rglob("*.py")]
+
+
 def package() -> dict[str, bytes]:
     """The package, exported afresh into a copy so that no orphaned module survives."""
     with TemporaryDirectory() as folder:
         shutil.copytree(ROOT / "nbs", Path(folder, "nbs"), ignore=shutil.ignore_patterns(".*"))
         shutil.copy(ROOT / "settings.ini", folder)
         subprocess.run(["nbdev_export"], cwd=folder, check=True)
-        return {f"rootcal/{path.name}": path.read_bytes() for path in Path(folder, "rootcal").glob("*.py")}
+        return {name: Path(folder, name).read_bytes() for name in modules(Path(folder))}
 
 
 if __name__ == "__main__":
     wanted = package() | readme()
-    orphans = [path for path in (ROOT / "rootcal").glob("*.py") if f"rootcal/{path.name}" not in wanted]
+    orphans = [name for name in modules(ROOT) if name not in wanted]
     stale = [
         name for name, content in wanted.items() if not (ROOT / name).exists() or (ROOT / name).read_bytes() != content
     ]
     if "--check" not in sys.argv:
-        for path in orphans:
-            path.unlink()
+        for name in orphans:
+            (ROOT / name).unlink()
         for name in stale:
+            (ROOT / name).parent.mkdir(parents=True, exist_ok=True)
             (ROOT / name).write_bytes(wanted[name])
     elif stale or orphans:
-        sys.exit(f"These differ from the notebooks; run `make export`: {[*stale, *(path.name for path in orphans)]}")
+        sys.exit(f"These differ from the notebooks; run `make export`: {stale + orphans}")
     print(f"{len(wanted)} generated files agree with the notebooks.")
