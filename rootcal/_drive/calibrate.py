@@ -68,6 +68,7 @@ def calibrate(
     workers: int = 1,
     executor: Any = None,
     journal: str | os.PathLike[str] | None = None,
+    early_stop: bool = False,
     progress: bool = True,
 ) -> Result:
     """Find the parameters at which the expected output of `simulate` best matches `observed`.
@@ -109,6 +110,9 @@ def calibrate(
         A `concurrent.futures` executor or a Dask client that makes the runs instead.
     journal
         A file in which each run is kept as it ends. The same call resumes from it, and a larger budget continues it.
+    early_stop
+        Whether to end before the budget does, once the fit is confirmed and its error bars are measured. Only the
+        vector method can confirm a fit; the others spend the budget.
     progress
         Whether to show a progress bar.
     """
@@ -132,6 +136,7 @@ def calibrate(
                 seed=seed,
                 batch=batch,
                 journal=journal,
+                early_stop=early_stop,
             )
         )
         if batch is None and (workers > 1 or executor is not None):

@@ -31,7 +31,7 @@ class Batch:
 def next_batch(ledger: Ledger, batch: int | None) -> Batch:
     "The next runs: at most `batch` of them, or one step of the method if that is None."
     plan, left, each = ledger.plan, ledger.plan.budget - len(ledger.entries), ledger.runs_per_trial
-    if ledger.outage or left <= 0:
+    if ledger.outage or left <= 0 or ledger.confirmed:
         return Batch([])
     done, size = ledger.trials(), _size(ledger, batch, left)
     find_noise = plan.noisy is None and not plan.resampled and ledger.varies() is None

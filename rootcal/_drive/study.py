@@ -97,9 +97,11 @@ class Study:
         seed: int | None = None,
         batch: int | None = None,
         journal: str | os.PathLike[str] | None = None,
+        early_stop: bool = False,
     ) -> None:
         self._inputs, self._batch = rows_of(inputs), None if batch is None else whole("batch", batch, 1)
         one_of("noisy", noisy, True, False, None)
+        one_of("early_stop", early_stop, True, False)
         parameters = Parameters(bounds)
         plan = Plan(
             parameters=parameters,
@@ -111,6 +113,7 @@ class Study:
             seed=int(np.random.default_rng().integers(2**63)) if seed is None else whole("seed", seed, 0),
             resampled=False,
             inputs=hashlib.sha256(_canonical(self._inputs).encode()).hexdigest() if self._inputs else None,
+            early_stop=bool(early_stop),
         )
         if not all(series.same_rows(inputs) for series in plan.observations.series):
             raise ValueError(

@@ -78,6 +78,7 @@ class Parameters:
         self.log: Array = self.kinds[self.free] == "log"
         self._start = self._warp(low[self.free])
         self._width = self._warp(high[self.free]) - self._start
+        self.zero: Array = np.where(self.log, np.inf, -self._start / self._width + 0.0)  # on the cube
 
     def _warp(self, values: Array) -> Array:
         return np.where(self.log, np.log(np.where(self.log, values, 1)), values)

@@ -29,7 +29,7 @@ from .._search.notes import Note, note_from_json, note_to_json
 FORMAT = 1
 _APPLICATION = 0x5243414C  # "RCAL"
 _SCHEMA = (
-    """CREATE TABLE study (  -- bounds, method, budget, noisy, initial, seed, resampled, inputs, rows, table
+    """CREATE TABLE study (  -- bounds, method, budget, noisy, initial, seed, resampled, inputs, rows, table, early_stop
         key TEXT PRIMARY KEY,
         value TEXT NOT NULL  -- JSON
     )""",
@@ -301,7 +301,7 @@ class Journal:
             stored.entries[first:] = [
                 e if e.reason is None else replace(e, outcome=None) for e in stored.entries[first:]
             ]
-        return replace(stored, plan=replace(stored.plan, budget=plan.budget))
+        return replace(stored, plan=replace(stored.plan, budget=plan.budget, early_stop=plan.early_stop))
 
     def add_batch(self, plan: Plan, entries: list[Entry], note: Note) -> None:
         "Commit runs before they are handed out."

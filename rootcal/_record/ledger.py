@@ -15,7 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, one_thread
 from .._problem.observations import Layout, Observations, Outcome, Target
 from .._problem.parameters import Parameters
 from .._problem.series import Series
@@ -44,6 +44,7 @@ class Plan:
     seed: int
     resampled: bool  # whether a trial is one row of `inputs`
     inputs: str | None  # a digest of `inputs`
+    early_stop: bool = False
 
     @cached_property
     def rows(self) -> Array:
@@ -67,7 +68,16 @@ class Plan:
         return np.random.SeedSequence(self.seed, spawn_key=(int(shared), number)), seed
 
     def setting(self, noisy: bool) -> Setting:
-        return Setting(self.parameters.levels, self.budget, noisy, self.rows, self.starts, self.seed)
+        return Setting(
+            self.parameters.levels,
+            self.budget,
+            noisy,
+            self.rows,
+            self.starts,
+            self.seed,
+            self.parameters.zero,
+            self.early_stop,
+        )
 
     def settings(self) -> dict[str, Any]:
         "All but the observed values and their weights, in plain types."
@@ -79,6 +89,7 @@ class Plan:
             "initial": self.initial.tolist(),
             "seed": self.seed,
             "budget": self.budget,
+            "early_stop": self.early_stop,
             "resampled": self.resampled,
             "rows": self.observations.rows,
             "table": self.observations.table,
@@ -92,6 +103,7 @@ class Plan:
             observations=Observations(series, weights, settings["rows"], settings["table"]),
             method=method_from_json(settings["method"]),
             initial=np.reshape(settings["initial"], (-1, len(parameters.names))),
+            early_stop=settings.get("early_stop", False),
             **{key: settings[key] for key in ("budget", "noisy", "seed", "resampled", "inputs")},
         )
 
@@ -186,6 +198,14 @@ class Ledger:
     def outage(self) -> bool:
         "Whether a losing streak has gone on even at a point that worked before."
         return bool(self.losing_streak) and self.entries[-1].trial is None
+
+    @property
+    def confirmed(self) -> bool:
+        "Whether the study may stop early, and has reached the point at which it does."
+        if not self.plan.early_stop or not self.works or any(entry.outcome is None for entry in self.entries):
+            return False
+        with one_thread():
+            return self.plan.method.confirmed(self.evidence())
 
     def require_success(self) -> None:
         "Raise if no trial has given a residual."

@@ -13,17 +13,17 @@ from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from .._base import Array, one_thread
 from .._problem.observations import Outcome
 from .._problem.series import Series
 from .._record.ledger import Entry, Ledger, Plan
-from .diagnostics import diagnose, fit_at
+from .diagnostics import ADVISORY, diagnose, fit_at, in_order
 from .history import Record, Step, history_of, steps_of
-from .._search.contract import Spread
+from .._search.contract import Spread, Verdict
 from .._search.methods import name_in_use
 from .._search.notes import note_from_json, note_to_json
+from .._search.uncertainty import half_widths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +62,11 @@ class Result:
     stopped
         Why the study ended, or that it has not.
     warnings
-        What to know before trusting the answer.
+        What to know before trusting the answer, most serious first. Each ends with its code in square brackets.
+    reliable
+        False whenever a warning means that the estimate or its intervals should not be quoted.
+    status
+        That verdict in words, with whether the search converged and how many separate descents reached this fit.
     """
 
     __module__ = "rootcal"  # so that a pickle names the class where it will always be
@@ -83,6 +87,8 @@ class Result:
     warnings: list[str]
     _ledger: Ledger
     _spread: Spread
+    reliable: bool = False
+    status: str = "not checked by the release that made it"
 
     def interval(
         self,
@@ -92,7 +98,7 @@ class Result:
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level!r}")
         space = self._ledger.plan.parameters
-        half = stdtrit(self._spread.dof, (1 + level) / 2) * self.stderr[space.free] / space.stretch(self.theta)
+        half = half_widths(self._spread, level)
         ends = np.array([space.theta(np.clip(space.point(self.theta) + side * half, 0, 1)) for side in (-1, 1)])
         return np.column_stack([np.minimum(ends[0], self.theta), np.maximum(ends[1], self.theta)])
 
@@ -154,7 +160,7 @@ class Result:
         return table, [
             f"RMSE {self.rmse:.4g}, mean residual {self.mean_residual:.3g}, on {values}.",
             f"Method {self.method!r}, {kind} simulator: {self.runs} runs, {self.failures} failed.",
-            f"Status: {self.stopped}.",
+            f"Status: {self.status}; {self.stopped}.",
         ]
 
     def __repr__(self) -> str:
@@ -228,6 +234,7 @@ class Stop(Enum):
 
     SPENT = "the budget is spent"
     EXHAUSTED = "every point that the bounds allow has been run"
+    CONFIRMED = "the fit is confirmed, and the rest of the budget was not needed"
     OUTAGE = "runs kept failing, even at a point that had worked"
     INTERRUPT = "it was interrupted"
     BROKEN = "the executor broke"
@@ -235,14 +242,24 @@ class Stop(Enum):
 
     @property
     def premature(self) -> bool:
-        return self not in (Stop.SPENT, Stop.EXHAUSTED)
+        return self not in (Stop.SPENT, Stop.EXHAUSTED, Stop.CONFIRMED)
 
 
 def _why_stopped(ledger: Ledger, ended: int, told: Stop | None) -> Stop | None:
     budget = ledger.plan.budget
     if ended + ledger.runs_per_trial > budget and ended >= min(len(ledger.entries), budget):
         return Stop.SPENT
+    if ledger.confirmed:
+        return Stop.CONFIRMED
     return Stop.OUTAGE if ledger.outage else told
+
+
+def _status(verdict: Verdict, reliable: bool) -> str:
+    search = {True: "converged", False: "not converged", None: "convergence not tested"}[verdict.converged]
+    if verdict.descents and verdict.converged:
+        reached, made = (max(number, 1) for number in verdict.descents)
+        search += f", {reached} of {_counted(made, 'separate descent')} reached this fit"
+    return f"{'reliable' if reliable else 'NOT RELIABLE'}; {search}"
 
 
 def summarise(ledger: Ledger, stop: Stop | None = None) -> Result:
@@ -260,10 +277,12 @@ def summarise(ledger: Ledger, stop: Stop | None = None) -> Result:
     history = history_of(ledger)
     stop = _why_stopped(ledger, len(history), stop)
     if stop and stop.premature:
-        advice = " With a journal, the same call makes those runs again." if stop is Stop.OUTAGE else ""
-        warnings.insert(
-            0, f"The study stopped after {len(history)} of {plan.budget} runs, because {stop.value}.{advice}"
+        advice = "makes those runs again" if stop is Stop.OUTAGE else "goes on from here"
+        warnings["stopped"] = (
+            f"The study stopped after {len(history)} of {plan.budget} runs, because {stop.value}. "
+            f"With a journal, the same call {advice}."
         )
+    reliable = warnings.keys() <= set(ADVISORY)
     unit = ledger.target.unit
     return Result(
         theta=theta,
@@ -279,7 +298,9 @@ def summarise(ledger: Ledger, stop: Stop | None = None) -> Result:
         method=name_in_use(plan.method, evidence),
         noisy=evidence.setting.noisy,
         stopped=stop.value if stop else f"unfinished, with {plan.budget - len(history)} runs of the budget left",
-        warnings=warnings,
+        warnings=in_order(warnings),
+        reliable=reliable,
+        status=_status(estimate.verdict, reliable),
         _ledger=replace(ledger, _measured={}),
         _spread=estimate.spread,
     )

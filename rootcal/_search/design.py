@@ -45,10 +45,10 @@ def unvisited(points: Array, visited: Array, gap: float = 1e-9) -> Array:
     return np.asarray(cdist(points, visited, "chebyshev").min(1, initial=np.inf) > gap)
 
 
-def not_yet_run(evidence: Evidence, points: ArrayLike) -> Array:
+def not_yet_run(evidence: Evidence, points: ArrayLike, scale: Array | float = 1.0) -> Array:
     "Those of `points` (p, d) that differ from every site by more than rounding."
     rows = np.reshape(points, (-1, evidence.setting.dimension))
-    return rows[unvisited(rows, evidence.points, 1e-13)]
+    return rows[unvisited(rows / scale, evidence.points / scale, 1e-13)]
 
 # %% ../../nbs/search/design.ipynb #e439ed35
 def fresh_points(evidence: Evidence, count: int, taken: Array | None = None) -> Array:

@@ -42,6 +42,9 @@ class Auto:
     def estimate(self, evidence: Evidence) -> Estimate:
         return self.pick(evidence.setting, evidence.resampled).estimate(evidence)
 
+    def confirmed(self, evidence: Evidence) -> bool:
+        return self.pick(evidence.setting, evidence.resampled).confirmed(evidence)
+
 
 _BY_NAME: dict[str, Any] = {"auto": Auto, "root": RootFinding, "minimize": Minimization, "vector": VectorRootFinding}
 

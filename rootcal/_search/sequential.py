@@ -12,12 +12,12 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from .._base import Array, one_of, whole, within
-from .contract import Estimate, Evidence, Setting, Spread, Trial
+from .contract import Estimate, Evidence, Setting, Spread, Trial, Verdict
 from .design import Replicate, blocked, fresh_points, owed, replicated, unvisited
 from .notes import Note, SequentialState
 from .replication import common_noise, doubtful, draw_row, stratified_noise
-from .uncertainty import root_spread, unavailable
-from .vector.noisy import residual_at
+from .uncertainty import root_spread
+from .vector.pooling import residual_at
 from ..acquisition import Acquisition, cost, search
 from ..kernels import Kernel
 from ..kriging import Kriging
@@ -147,14 +147,17 @@ class _Sequential:
     def estimate(self, evidence: Evidence) -> Estimate:
         fit = self._fit(evidence)
         site = int(fit.sites[fit.best])
-        spread, remarks = self._judge(evidence, fit)
+        spread, verdict = self._judge(evidence, fit)
         point, residual, noise = evidence.points[site], None, 0.0
         if not evidence.resampled:  # with noise, the runs at other points sharpen what is known of this one
             residual, noise = (
                 residual_at(evidence, point) if evidence.setting.noisy else (evidence.means([site])[0], 0.0)
             )
         signed = float(fit.mean[fit.best]) if self._root else None
-        return Estimate(point, residual, lambda at: fit.model.predict(at)[0], spread, noise, signed, remarks)
+        return Estimate(point, residual, lambda at: fit.model.predict(at)[0], spread, verdict, noise, signed)
+
+    def confirmed(self, evidence: Evidence) -> bool:
+        return False  # the paper has no stopping rule but the budget
 
     # What follows is the baseline's behaviour, which RootFinding overrides.
 
@@ -170,8 +173,9 @@ class _Sequential:
     def _extra(self, evidence: Evidence, fit: _Fit, make: Replicate, rng: np.random.Generator) -> list[Trial]:
         return []
 
-    def _judge(self, evidence: Evidence, fit: _Fit) -> tuple[Spread, tuple[str, ...]]:
-        return unavailable("a metamodel of the squared residual cannot give them; method='vector' can"), ()
+    def _judge(self, evidence: Evidence, fit: _Fit) -> tuple[Spread, Verdict]:
+        why = "a metamodel of the squared residual cannot give them; method='vector' can"
+        return Spread(None, missing=why), Verdict(converged=None)
 
 # %% ../../nbs/search/sequential.ipynb #db4d1f5b
 @dataclass(frozen=True)
@@ -329,17 +333,15 @@ class RootFinding(_Sequential):
         ]
         return [make(evidence.points[site], len(evidence.members[site]) + j) for site, j in turns]
 
-    def _judge(self, evidence: Evidence, fit: _Fit) -> tuple[Spread, tuple[str, ...]]:
+    def _judge(self, evidence: Evidence, fit: _Fit) -> tuple[Spread, Verdict]:
         distance, typical = abs(fit.mean[fit.best]), np.median(abs(fit.mean[:10]))
         error = fit.std[fit.best] or np.sqrt(replication_noise(fit.samples)[fit.best])
         crossed = len(self._pairs(evidence, fit)) > 0
         if distance <= 3 * error or distance <= typical * (_NEAR_ROOT if crossed else _ON_ROOT):
-            return root_spread(evidence, fit.model, int(fit.sites[fit.best]), error), ()
+            return root_spread(evidence, fit.model, int(fit.sites[fit.best]), error), Verdict(converged=True)
         if crossed:
             why = "the mean residual changes sign, but no point came near zero. It may jump, or need more runs"
         else:
             side = "low" if fit.mean[fit.best] > 0 else "high"
             why = f"on average the model's output was too {side} at every point tried. Check the bounds and the model"
-        return unavailable("the search did not converge"), (
-            f"No root was found: {why}. The answer is the closest point.",
-        )
+        return Spread(None, missing="the search did not converge"), Verdict(converged=False, no_root=why)

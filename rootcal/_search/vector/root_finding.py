@@ -14,10 +14,7 @@ import numpy as np
 from ..._base import whole, within
 from ..contract import Estimate, Evidence, Setting, Trial
 from ..notes import Note
-from .deterministic import estimate as estimate_exact
-from .deterministic import propose as propose_exact
-from .noisy import estimate as estimate_noisy
-from .noisy import propose as propose_noisy
+from . import answer, deterministic, noisy
 
 # %% ../../../nbs/search/vector/root_finding.ipynb #3b379726
 @dataclass(frozen=True, kw_only=True)
@@ -49,8 +46,11 @@ class VectorRootFinding:
 
     def propose(self, evidence: Evidence, count: int | None, rng: np.random.Generator) -> tuple[list[Trial], Note]:
         if evidence.setting.noisy:
-            return propose_noisy(evidence, count, rng, kappa=self.kappa, replications=self.replications)
-        return propose_exact(evidence, count, rng)
+            return noisy.propose(evidence, count, rng, kappa=self.kappa, replications=self.replications)
+        return deterministic.propose(evidence, count, rng)
 
     def estimate(self, evidence: Evidence) -> Estimate:
-        return estimate_noisy(evidence) if evidence.setting.noisy else estimate_exact(evidence)
+        return noisy.estimate(evidence) if evidence.setting.noisy else answer.estimate(evidence)
+
+    def confirmed(self, evidence: Evidence) -> bool:
+        return noisy.confirmed(evidence) if evidence.setting.noisy else answer.confirmed(evidence)

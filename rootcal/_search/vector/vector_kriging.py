@@ -154,9 +154,9 @@ def best_fit(model: VectorKriging, start: Array, box: Array, shift: Array | floa
     x = np.clip(start, box[0], box[1])
     r = model.mean(x[None])[0] + shift
     unit = np.linalg.norm(r) or 1.0
-    r = r / unit
+    r, lengths = r / unit, np.broadcast_to(model.width / np.max(model.width), len(x))
     for _ in range(15):
-        jacobian = model.jacobian(x) / unit
+        jacobian = model.jacobian(x) * lengths / unit
         gradient = jacobian.T @ r
         free = ~(((x <= box[0]) & (gradient >= 0)) | ((x >= box[1]) & (gradient <= 0)))
         if not gradient[free].any():
@@ -165,7 +165,7 @@ def best_fit(model: VectorKriging, start: Array, box: Array, shift: Array | floa
         steps = np.zeros((len(_DAMPINGS), len(x)))
         damped = np.maximum(values, 0) + max(values[-1], 1e-280) * _DAMPINGS[:, None]
         steps[:, free] = -((gradient[free] @ vectors) / damped) @ vectors.T
-        tries = np.clip(x + steps, box[0], box[1])
+        tries = np.clip(x + steps * lengths, box[0], box[1])
         residuals = (model.mean(tries) + shift) / unit
         best = (residuals**2).sum(1).argmin()
         gain = r @ r - residuals[best] @ residuals[best]
