@@ -17,6 +17,7 @@ import numpy as np
 from .._record.ledger import Ledger
 from .._search.contract import Estimate, Evidence
 from .._search.design import blocked
+from .._search.methods import name_in_use
 from .._search.uncertainty import half_widths
 from ..residuals import Split
 
@@ -58,7 +59,7 @@ SERIOUS = (
     "unchecked",
     "no-error-bars",
 )
-ADVISORY = ("excess-error", "selective-failures", "failed-runs")
+ADVISORY = ("poor-fit", "excess-error", "selective-failures", "failed-runs")
 Warnings = dict[str, str]  # the text for each code
 
 
@@ -71,10 +72,6 @@ def _listed(items: Iterable[str], word: str = "and") -> str:
     return f"{', '.join(others)} {word} {last}" if others else last
 
 # %% ../../nbs/report/diagnostics.ipynb #28629f4c
-_CORRELATED = 0.25  # this makes error bars a quarter too narrow
-_BY_CHANCE = 2.6  # standard deviations
-
-
 class _Diagnosis:
     def __init__(self, ledger: Ledger, evidence: Evidence, estimate: Estimate, fit: Split, noise: float) -> None:
         self.ledger, self.evidence, self.estimate, self.fit, self.noise = ledger, evidence, estimate, fit, noise
@@ -91,12 +88,9 @@ class _Diagnosis:
 
     @cached_property
     def correlated(self) -> bool:
-        evidence, residual = self.evidence, self.estimate.residual
-        if residual is None or not self.misfit or evidence.is_exact(residual @ residual):
-            return False
-        used = residual[evidence.repeats > 0]
-        chance = _BY_CHANCE / np.sqrt(len(used)) - 1 / len(used)  # a fitted residual leans the other way
-        return bool(used[1:] @ used[:-1] > max(_CORRELATED, chance) * (used @ used))
+        return (
+            self.misfit and self.estimate.residual is not None and self.evidence.is_correlated(self.estimate.residual)
+        )
 
     @cached_property
     def idle(self) -> list[int]:
@@ -136,13 +130,10 @@ class _Diagnosis:
         symptoms = [*self.on_bounds]
         if loose := sorted({j for group in self.spread.loose for j in group}):
             symptoms.append(f"the fit hardly depends on {self.named(loose, 'or')}")
-        agreed = reached >= max(2, made / 2) and not verdict.plateau
-        lone = self.poor and (reached < 2 <= made or self.correlated)
-        if (
-            self.ledger.plan.method.name in ("auto", "vector")
-            and not agreed
-            and (lone or (symptoms and (self.poor or self.correlated)))
-        ):
+        flat = verdict.plateau or (self.poor and any(len(group) > 1 for group in self.spread.loose))
+        agreed = reached >= max(2, made / 2) and not flat
+        vector = name_in_use(self.ledger.plan.method, self.evidence) == "vector"
+        if vector and not agreed and (self.poor or (symptoms and self.correlated)):
             here = f" There {_listed(symptoms)}, which may say nothing about the data." if symptoms else ""
             return {
                 "stuck": f"The search may be stuck in a local minimum or on a plateau: the RMSE is {self.rmse}, and the "
@@ -171,7 +162,7 @@ class _Diagnosis:
         # The other methods have already made the errors as small as they can, so only a very poor fit is news.
         if between.cancels(size=4 * size, noise=self.noise) and not evidence.setting.noisy:
             return {
-                "cancelling": f"The fit is poor: large errors cancel in the mean residual, and the RMSE is {self.rmse}. "
+                "poor-fit": f"The fit is poor: large errors cancel in the mean residual, and the RMSE is {self.rmse}. "
                 "Look at result.plot() for what the model lacks."
             }
         means = np.array([evidence.signed[trials].mean() for trials in evidence.finished if trials])

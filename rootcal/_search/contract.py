@@ -51,6 +51,8 @@ class Setting:
 # %% ../../nbs/search/contract.ipynb #13ccd38e
 _State = TypeVar("_State")
 EXACT = 1e-5  # of the signal: no measurement is this good, and few solvers are better
+_CORRELATED = 0.25  # between neighbours: this makes error bars a quarter too narrow
+_BY_CHANCE = 2.6  # standard deviations: once in two hundred times
 
 
 @dataclass(frozen=True)
@@ -84,13 +86,19 @@ class Evidence:
             return float(spread if spread > 1e-9 * self.size else self.size)
         return float(np.sqrt(np.median(self.totals[self.counts > 0][:10]) * self.repeats.sum())) or 1.0
 
-    def is_exact(self, squares: float) -> bool:
+    def is_exact(self, squares: Array | float) -> bool:
         "Whether a sum of `squares` is too small to be anything but the simulator's own rounding."
-        return squares < (EXACT * self.signal) ** 2
+        return bool(squares < (EXACT * self.signal) ** 2)
 
     def is_poor(self, loss: float) -> bool:
         "Whether a fit with this mean square explains less than half of the data's variance."
-        return loss > self.variance / 2 > 1e-18 * self.size**2
+        return bool(loss > self.variance / 2 > 1e-18 * self.size**2)
+
+    def is_correlated(self, residual: Array) -> bool:
+        "Whether neighbouring entries of `residual` are more alike than chance explains, and enough so to matter."
+        used = residual[self.repeats > 0]
+        chance = _BY_CHANCE / np.sqrt(len(used)) - 1 / len(used)  # a fitted residual leans the other way
+        return not self.is_exact(used @ used) and bool(used[1:] @ used[:-1] > max(_CORRELATED, chance) * (used @ used))
 
     def states(self, kind: type[_State]) -> Iterator[_State]:
         "The stored states of one kind, latest first."

@@ -53,7 +53,8 @@ class Check:
     centre: int  # the site that the ladders start from
     rungs: list[list[float]]  # for each parameter, the values that its ladder has tried
     near: list[float] | None = None  # for each parameter, the value of its near probe
-    followed: bool = False  # whether the descents that the ladders call for have begun
+    led: bool = False  # whether ways off a plateau have been looked for
+    followed: bool = False  # whether the slopes have been followed
     rings: list[Ring] = field(default_factory=list)
     answer: Point | None = None  # set when the test is complete
     bar: float = 0.0  # the loss that a run must beat to count as a better fit
@@ -76,6 +77,7 @@ class DescentState:
     step: Move | None = None
     dared: list[Point] = field(default_factory=list)  # the latest points run although they looked likely to fail
     # Restarts
+    units: list[float] | None = None  # the scale that the last ladders found
     ends: list[int] = field(default_factory=list)  # where descents ended
     scouts: list[Point] = field(default_factory=list)  # points spread over the box, to restart from
     scouted: bool = False  # whether this restart has added its own

@@ -103,7 +103,7 @@ def sandwich_spread(evidence: Evidence, model: VectorKriging, basis: Array, poin
     misfit = np.concatenate(squares) - (score @ inverse * score).sum(1)  # what a fit to each draw would leave
     spare = np.count_nonzero(evidence.repeats) - d
     excess = max(left - misfit.mean(), 0) / spare if spare > 0 else 0.0
-    explained = 2 * misfit.max() + 4 * model.variances(point[None]).sum() + 1e-9 * (slopes**2).sum()
+    explained = 2 * misfit.max() - np.median(misfit) + model.variances(point[None]).sum() + 1e-9 * (slopes**2).sum()
     effects = (jacobian @ inverse) ** 2  # (k, d): along the direction in which each parameter errs
     wobble = (effects * np.einsum("aj,kab,bj->kj", inverse, doubt, inverse)).sum(0) / (effects.sum(0) ** 2 + 1e-300)
     dof = np.maximum(1 / (1 / (len(score) - len(sites)) + 2 * wobble.clip(0)), 2)

@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.special import expit
 
 import rootcal
 from rootcal.models import influenza
@@ -209,11 +210,10 @@ def cooling(t):
     return t[0] * np.exp(-t[1] * HOURS) + t[2]
 
 
-@family("wide bounds", DOSE, [(0, 1e9)] * 3, 80, 0.1, options={"initial": [1, 0.1, 30]})
+@family("wide bounds", [60, 0.4, 15], [(0, 1e9)] * 3, 80, 1.0, options={"initial": [100, 0.5, 10]})
 def good_start(t):
-    """The dose, with bounds to a billion and a good initial point."""
-    with np.errstate(all="ignore"):
-        return oral_dose(t)
+    """Logistic growth, with bounds to a billion and a good initial point."""
+    return t[0] * expit(t[1] * (DAYS - t[2]))
 
 
 def _counts(t, rng):

@@ -25,23 +25,27 @@ from .vector_kriging import whole_best_fit
 # %% ../../../nbs/search/vector/answer.ipynb #3454b9ed
 _SHORT = 1.0  # of s²: a search has not converged while it could gain more, which is a move of one standard error
 _TOO_ROUGH = 0.5  # of the residual's length: with more roughness, the residual no longer shows the errors in the data
+_TOO_RANDOM = 0.05  # the same for roughness from random draws, most of which the ring does not see
 
 
 def estimate(evidence: Evidence) -> Estimate:
     state, site = last_state(evidence), int(np.argmin(evidence.totals))
-    scale, check = scale_of(state, evidence.setting.dimension), checked(evidence, state)
-    if check is not None:
-        site = (evidence.working([np.array(check.answer)]) or [site])[0]
+    scale, check = _scale(evidence, state), checked(evidence, state)
+    found = None if check is None else Examination(evidence, check)
+    if found is not None and (found.regressed or not found.covers(site)):
+        site = (evidence.working([np.array(found.check.answer)]) or [site])[0]
     local = local_model(evidence, site, scale=scale)
-    spread, verdict = (
-        _unchecked(evidence, state, site, local) if check is None else _checked(Examination(evidence, check), site)
-    )
+    spread, verdict = _unchecked(evidence, state, site, local) if found is None else _checked(found, site)
     verdict = replace(verdict, descents=descents(evidence, state, site))
 
     def surface(at: Array) -> Array:
-        return np.sqrt(local.loss(at) / evidence.repeats.sum())
+        return np.asarray(np.sqrt(local.loss(at) / evidence.repeats.sum()))
 
     return Estimate(evidence.points[site], evidence.means([site])[0], surface, spread, verdict)
+
+
+def _scale(evidence: Evidence, state: DescentState) -> Array:
+    return np.array(state.units) if state.units else scale_of(state, evidence.setting.dimension)
 
 
 def _is_short(evidence: Evidence, residual: Array, promise: float) -> bool:
@@ -51,7 +55,7 @@ def _is_short(evidence: Evidence, residual: Array, promise: float) -> bool:
 
 def _unchecked(evidence: Evidence, state: DescentState, site: int, local: Local) -> tuple[Spread, Verdict]:
     x, residual = evidence.points[site], evidence.means([site])[0]
-    reach = RADIUS * scale_of(state, len(x))
+    reach = RADIUS * _scale(evidence, state)
     aim = whole_best_fit(local.model, x, np.clip([x - reach, x + reach], 0, 1), evidence.setting.levels, local.shift)
     here, there = local.loss(np.array([x, aim]))
     exact = evidence.is_exact(residual @ residual + evidence.scatter)
@@ -62,52 +66,62 @@ def _unchecked(evidence: Evidence, state: DescentState, site: int, local: Local)
 
 def _checked(found: Examination, site: int) -> tuple[Spread, Verdict]:
     evidence, fit, slopes = found.evidence, found.fit, found.slopes
-    x, residual, extra = evidence.points[site], evidence.means([site])[0], None
-    promise = found.promise(site)
-    if fit is not None and not found.smooth:
-        extra = fit.covariance()
+    x, residual = evidence.points[site], evidence.means([site])[0]
+    converged = not _is_short(evidence, residual, found.promise(site))
+    extra, ring = None, np.zeros(len(x))
     if fit is not None and found.regressed:
-        step, trend = found.best_step(fit.middle, fit.residual)
-        extra = fit.covariance() + np.outer(fit.middle + step - x, fit.middle + step - x)
-        reach = np.linalg.norm(fit.slopes, axis=1).max()
-        residual, promise = trend, np.inf if np.linalg.norm(trend - fit.residual) > 2 * reach else 0.0
+        step, residual = found.best_step(fit.middle, fit.residual)
+        extra, ring = fit.covariance() + np.outer(fit.middle + step - x, fit.middle + step - x), abs(fit.axes).max(0)
+        converged = bool(np.linalg.norm(residual - fit.residual) < 2 * np.linalg.norm(fit.slopes, axis=1).max())
+    elif fit is not None and not found.smooth and not found.bent:
+        extra = fit.covariance()
     spread = least_squares_spread(evidence, residual, found.jacobian, probed=True, extra=extra)
-    exact = evidence.is_exact(residual @ residual + evidence.scatter)
-    tested = fit is not None and (found.smooth or fit.errors.any())
-    needs_ring = bool(found.check.rings) or found.next_ring(site) is not None
-    rough = (
-        fit is not None
-        and not found.smooth
-        and fit.roughness > _TOO_ROUGH * np.sqrt(residual @ residual + evidence.scatter)
-    )
-    flat = [j for j in slopes.edges if not slopes.near[:, j].any()]
-    stepped = [j for j in flat if found.jacobian[:, j].any() and (j,) not in spread.loose]
-    bent: tuple[int, ...] = ()
-    if fit is not None and spread.covariance is not None:
-        bent = curved(fit, found.to_ends(residual), np.maximum(half_widths(spread), 1e-300))
+    if fit is None:
+        tested = not found.check.rings and found.next_ring(site) is None
+    else:
+        tested = found.smooth or bool(fit.errors.any())
+    loose = {j for group in spread.loose for j in group}
+    stepped = [j for j in slopes.edges if not slopes.near[:, j].any() and j not in loose]
     return spread, Verdict(
-        converged=not _is_short(evidence, residual, promise),
-        checked=bool(slopes.measured.all()) and (exact or tested or not needs_ring),
-        rough=bool(rough and not exact and not slopes.agree.all()),
+        converged=converged,
+        checked=tested and bool(slopes.measured.all()),
+        rough=_is_too_rough(
+            found, min(evidence.totals[site] * evidence.repeats.sum(), residual @ residual + evidence.scatter)
+        ),
         stepped=tuple(stepped) if slopes.agree.any() else (),
-        plateau=tuple(j for j in slopes.edges if any(j in group for group in spread.loose)),
-        curved=bent or (tuple(np.flatnonzero(fit.axes.any(0)).tolist()) if rough and fit else ()),
-        rival=_has_rival(evidence, site, spread),
+        plateau=tuple(j for j in slopes.edges if j in loose),
+        curved=_curved(found, residual, spread),
+        rival=_has_rival(evidence, site, spread, ring),
     )
+
+
+def _is_too_rough(found: Examination, squares: float) -> bool:
+    "Whether roughness is too large a part of the sum of `squares`."
+    if found.fit is None or not found.regressed or found.evidence.is_exact(squares):
+        return False
+    return found.roughness**2 > _TOO_ROUGH**2 * squares or found.fit.drawn > _TOO_RANDOM**2 * squares
+
+
+def _curved(found: Examination, residual: Array, spread: Spread) -> tuple[int, ...]:
+    if found.fit is None or spread.covariance is None:
+        return ()
+    named = curved(found.fit, found.to_ends(residual), np.maximum(half_widths(spread), 1e-300))
+    return named or (tuple(np.flatnonzero(found.fit.axes.any(0)).tolist()) if found.bent else ())
 
 # %% ../../../nbs/search/vector/answer.ipynb #b5b54ed4
 _CONFIRMED, _CONFIRMED_IF_POOR = 3, 5
 _APART = 0.1  # two fits with no error bars are different answers if they are this far apart
 
 
-def _has_rival(evidence: Evidence, site: int, spread: Spread) -> bool:
+def _has_rival(evidence: Evidence, site: int, spread: Spread, ring: Array | float = 0.0) -> bool:
+    "Within a few times the half-widths of a `ring` on a rough output, a run may fit as well by luck."
     count, residual = evidence.repeats.sum(), evidence.means([site])[0]
     rise = (2 * error_size(evidence, residual)) ** 2 + (EXACT * evidence.signal) ** 2
     as_good = evidence.points[evidence.totals <= evidence.totals[site] + rise / count]
     if spread.covariance is None or evidence.is_exact(residual @ residual + evidence.scatter):
-        limit = _APART * scale_of(last_state(evidence), evidence.setting.dimension)
+        limit = _APART * _scale(evidence, last_state(evidence))
     else:
-        limit = 2 * half_widths(spread)
+        limit = np.maximum(2 * half_widths(spread), 3 * ring)
     determined = [j for j in range(len(limit)) if not any(j in group for group in spread.loose)]
     return bool((abs(as_good - evidence.points[site]) > limit)[:, determined].any())
 
@@ -116,7 +130,7 @@ def descents(evidence: Evidence, state: DescentState, site: int) -> tuple[int, i
     "How many descents reached the fit at `site`, and how many have ended."
     if not state.ends:
         return 0, 0
-    residual, scale = evidence.means([site])[0], scale_of(state, evidence.setting.dimension)
+    residual, scale = evidence.means([site])[0], _scale(evidence, state)
     gaps = np.linalg.norm(evidence.means(state.ends) - residual, axis=1)
     same = gaps <= max(0.3 * np.linalg.norm(residual), 1e-3 * evidence.signal)
     # A descent is dropped when it nears a known minimum, before its residual has quite got there.

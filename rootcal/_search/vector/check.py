@@ -16,7 +16,17 @@ from scipy.special import stdtrit
 from ..._base import Array
 from ..contract import EXACT, Evidence
 from ..notes import Check, Ring
-from .ladder import Ladder, Slopes, error_size, first_guess, moved, near_value, slopes_of
+from ..uncertainty import least_squares_spread
+from rootcal._search.vector.ladder import (
+    Ladder,
+    Slopes,
+    chance_change,
+    error_size,
+    first_guess,
+    moved,
+    near_value,
+    slopes_of,
+)
 from .ring import Regression, regress, ring_axes
 
 # %% ../../../nbs/search/vector/check.ipynb #6bcac44c
@@ -24,6 +34,8 @@ _SMOOTH = 0.15  # the most that the slopes across a ring may differ from the der
 _CLEAR = 3.0  # times the roughness: the change that a ring should have
 _SIZED = 0.5, 3.0  # a ring will do if its changes lie within these multiples of that
 _MOST_RINGS = 4
+_MOST_DECADES = 12
+_BENT = 0.2  # of the change at an interval's end
 _NEGLIGIBLE = 0.02  # of one observation's error: less roughness than this cannot move the best run
 _LUCK = 0.5  # of the loss: no run is this much better than the trend by luck
 
@@ -61,19 +73,55 @@ class Examination:
     def jacobian(self) -> Array:
         if self.fit is None:
             return self.slopes.jacobian
-        if self.smooth:
+        if self.smooth or self.bent:
             return np.where(self.fit.axes.any(0), self.slopes.near, self.slopes.jacobian)
         return self.fit.jacobian(self.slopes.jacobian)
 
     @property
+    def bent(self) -> bool:
+        "Whether the output is smooth at the answer, but no parabola follows it to the ends of the intervals."
+        return bool(self.slopes.agree.all()) and self.roughness > _BENT * self.to_ends(self.residual)
+
+    @property
+    def roughness(self) -> float:
+        return 0.0 if self.fit is None or self.smooth else self.fit.roughness
+
+    @property
     def regressed(self) -> bool:
         "Whether the output is rough enough for the best run to be a lucky one."
-        rough = self.fit is not None and not self.smooth and not self.slopes.agree.all()
-        return (
-            rough
-            and self.fit is not None
-            and self.fit.roughness > _NEGLIGIBLE * error_size(self.evidence, self.residual)
-        )
+        return not self.slopes.agree.all() and self.roughness > _NEGLIGIBLE * error_size(self.evidence, self.residual)
+
+    @cached_property
+    def loose(self) -> list[int]:
+        "The parameters that the slopes leave undetermined."
+        groups = least_squares_spread(self.evidence, self.residual, self.slopes.jacobian, probed=True).loose
+        return sorted({j for group in groups for j in group})
+
+    @property
+    def looks_wrong(self) -> bool:
+        evidence = self.evidence
+        return evidence.is_poor(evidence.totals[self.check.centre]) or evidence.is_correlated(self.residual)
+
+    def toward_zero(self) -> Array | None:
+        """The first point, on shrinking the undetermined parameters together, that is yet to run or changes the output.
+
+        In bounds that are far too wide, several parameters may have to come down before any has an effect.
+        """
+        evidence = self.evidence
+        zero = np.broadcast_to(evidence.setting.zero, len(self.x))
+        moving = [j for j in sorted({*self.loose, *self.slopes.edges}) if -0.01 < zero[j] < 1.01]
+        for power in range(1, _MOST_DECADES if moving else 0):
+            point = self.x.copy()
+            point[moving] = zero[moving] + (self.x - zero)[moving] / 10**power
+            site = evidence.site(point := evidence.setting.snap(point))
+            if site is None:
+                return point
+            if not evidence.counts[site]:
+                break
+            change = np.linalg.norm(evidence.means([site])[0] - self.residual)
+            if change > max(0.1 * self.loss**0.5, chance_change(evidence, self.check.centre)):
+                return point
+        return None
 
     def to_ends(self, residual: Array) -> float:
         "The change in the residual at the ends of a 95% interval."
@@ -104,10 +152,13 @@ class Examination:
             self.evidence.means([site])[0] - self.residual,
             self.slopes.jacobian @ (self.evidence.points[site] - self.x),
         )
-        limit = max(
-            error_size(self.evidence, self.residual) / 2, 0.02 * self.loss**0.5, 10 * EXACT * self.evidence.signal
-        )
-        return all(np.linalg.norm(move) <= limit for move in moves)
+        return all(np.linalg.norm(move) <= self.reach for move in moves)
+
+    @property
+    def reach(self) -> float:
+        "How much the residual may change before the slopes need measuring again."
+        evidence = self.evidence
+        return float(max(error_size(evidence, self.residual) / 2, 0.02 * self.loss**0.5, 10 * EXACT * evidence.signal))
 
     def climb(self) -> list[Array]:
         "The next points of the ladders; none if they are complete."
@@ -128,9 +179,19 @@ class Examination:
         levels = self.evidence.setting.levels
         return np.asarray((levels > 0) & (self.slopes.steps * levels < 30))
 
-    def _ring(self, middle: Array, change: float, nodes: int) -> Ring | None:
+    def _ring(self, middle: Array, residual: Array, nodes: int) -> Ring | None:
         free = (middle > 0) & (middle < 1) & ~self._coarse & self.slopes.far.any(0)
-        return Ring(middle.tolist(), ring_axes(self.jacobian, free, change).tolist(), nodes) if free.any() else None
+        jacobian = self.slopes.jacobian if self.fit is None else self.fit.jacobian(self.slopes.jacobian, raw=True)
+        return (
+            Ring(middle.tolist(), ring_axes(jacobian, free, self._change(residual)).tolist(), nodes)
+            if free.any()
+            else None
+        )
+
+    def _change(self, residual: Array) -> float:
+        "The change in the residual that a ring should have."
+        roughness = self.slopes.ripple if self.fit is None else self.fit.roughness
+        return max(self.to_ends(residual), _CLEAR * min(roughness, float(np.linalg.norm(residual))))
 
     def next_ring(self, best: int) -> Ring | None:
         "The ring to run next, which may be the last one with more probes; None if no more are needed."
@@ -139,18 +200,20 @@ class Examination:
             residual = evidence.means([best])[0]
             if not error_size(evidence, residual) or evidence.is_exact(residual @ residual + evidence.scatter):
                 return None
-            return self._ring(evidence.points[best], self.to_ends(residual), 2 if self.smooth else 3)
+            if self.loose and (self.smooth or self.looks_wrong):  # there are no intervals worth testing
+                return None
+            return self._ring(evidence.points[best], residual, 2 if self.smooth else 3)
         fit, last = self.fit, rings[-1]
-        if fit is None or self.smooth or fit.middle.tolist() != last.middle:
+        if fit is None or self.smooth or self.bent or fit.middle.tolist() != last.middle:
             return None
         if last.nodes == 2:
             return replace(last, nodes=3)
         step, after = self.best_step(fit.middle, fit.residual)
-        change = max(self.to_ends(after), min(_CLEAR * fit.roughness, 3 * np.linalg.norm(after)))
+        change = self._change(after)
         sizes = np.linalg.svd(fit.slopes, compute_uv=False)[: (abs(fit.axes).max(1) < 0.25).sum()] / change
         moves = np.linalg.norm(self.jacobian @ step) / change
         if len(rings) < _MOST_RINGS and (moves > 1 or ((sizes < _SIZED[0]) | (sizes > _SIZED[1])).any()):
-            return self._ring(evidence.setting.snap(fit.middle + step / max(moves / 5, 1)), change, 3)
+            return self._ring(evidence.setting.snap(fit.middle + step / max(moves / 5, 1)), after, 3)
         return replace(last, nodes=6) if last.nodes == 3 and fit.roughness > 0.1 * change else None
 
     def conclude(self, best: int) -> None:

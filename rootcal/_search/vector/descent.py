@@ -25,6 +25,7 @@ _GOOD, _POOR = 0.7, 0.1  # shares of the predicted gain above which the region g
 _HOPELESS = 0.02  # a descent whose step gains less than this share of its lag would need dozens more
 _ROUGHLY = 1e-4, 1e-4  # the least gain (of the loss) and radius: enough to rank one minimum against another
 _FINELY = 1e-9, 1e-8  # the same for the polish, near the limit of floating point
+_THROUGH_NOISE = 0.05, 0.02  # the same when a noisy search only wants to know the scale
 _SOLVED = 1e-7  # of the signal: only rounding is left
 _PROGRESS = 0.01  # of the loss: the largest gain that may count as no progress
 _COVER = 0.1  # the least singular value of the nearby offsets at which no direction counts as unknown
@@ -50,8 +51,11 @@ class Descent:
     def __post_init__(self) -> None:
         self.x, self.loss = self.evidence.points[self.state.centre], self.evidence.totals[self.state.centre]
         self.scale = scale_of(self.state, len(self.x))
+        self.progress = min(_PROGRESS, 1 / self.evidence.repeats.sum())  # at most one observation's share
         self.behind = self.loss - self.evidence.totals.min()
         self.least_gain, self.finest = _FINELY if self.polishing and not self.behind else _ROUGHLY
+        if self.evidence.setting.noisy:
+            self.least_gain, self.finest = _THROUGH_NOISE
 
     def next_points(self) -> Array:
         "The points to run; none if the descent has ended."
@@ -65,6 +69,8 @@ class Descent:
         state.phase, state.logs = Phase.STEP, local.model.logs.tolist()
         move = self._choose(local)
         if self._is_beaten(move):
+            return nothing
+        if poor and not self.patient and move.gain < self.progress * self.loss:
             return nothing
         stalled = self._has_stalled(move, poor)
         if (poor or stalled) and len(points := self._missing_directions(stalled)) and (stalled or self.count == 1):
@@ -92,12 +98,11 @@ class Descent:
         return points[:0]
 
     def _is_idling(self) -> bool:
-        "Whether two sweeps' worth of runs have passed since the loss last fell by one observation's share."
+        "Whether the loss has not really fallen for more runs than it takes to measure every slope afresh."
         evidence, state = self.evidence, self.state
-        share = min(_PROGRESS, 1 / evidence.repeats.sum())
-        if state.record is None or self.loss < (1 - share) * evidence.totals[state.record[0]]:
+        if state.record is None or self.loss < (1 - self.progress) * evidence.totals[state.record[0]]:
             state.record = [state.centre, state.seen]
-        return not self.patient and state.seen - state.record[1] > max(2 * len(self.x) + 3, 2 * self.count)
+        return not self.patient and state.seen - state.record[1] > max(len(self.x) + 4, 2 * self.count)
 
     def _resize(self) -> bool:
         "Set the radius by how the last step went; return whether it went badly."

@@ -16,7 +16,7 @@ from ..contract import Evidence, Setting, Trial
 from ..design import fresh_points, unvisited
 from ..notes import Check, DescentState, Note, Phase
 from .check import Examination, begin_check
-from .descent import RADIUS, SPACING, Descent, scale_of
+from .descent import RADIUS, SPACING, Descent
 from .ladder import window_around, zoomed
 from .neighbourhood import stencil
 from .ring import probes
@@ -27,7 +27,7 @@ _SMALL_RESERVE = 2  # the same while the fit is poor and the budget is tight
 _AMPLE = 10  # times d + 1: a budget that can check each minimum as it is found
 _POLISH_RADIUS = 0.01  # the best point is already near its minimum
 _INTEGER_RADIUS = 0.05  # so is the best point's integer neighbour, in the other parameters
-_WAY_DOWN = 0.1  # of the loss: a gain that rough slopes must promise before they are followed
+_WAY_DOWN = 0.5  # of the loss: a gain that rough slopes must promise before they are followed
 _TINY = 1e-3  # of its range: a value this near to zero is no accident, and gives a first scale
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over a range
 _MOST_ENDS, _MOST_SCOUTS = 100, 64  # these keep a note small
@@ -77,12 +77,21 @@ class _Search:
             return self.restart()
         elif not self.ample and self.state.polished != self.best:
             self.resume(_POLISH_RADIUS)
+        elif self.best not in self.state.ends and not self.is_covered():
+            scout = self.evidence.points[self.best].tolist()
+            self.begin(self.best, RADIUS)
+            self.state.resumed = scout not in self.state.scouts
+            self.state.scouts = [point for point in self.state.scouts if point != scout]
         else:
             self.state.phase = Phase.CHECK
-            check = self.state.check
-            if check is None or check.answer is not None or not Examination(self.evidence, check).covers(self.best):
+            if not self.is_covered():
                 self.state.check = begin_check(self.evidence, self.best, self.scale_at(self.best))
         return []
+
+    def is_covered(self) -> bool:
+        "Whether a check is under way whose slopes hold at the best run."
+        check = self.state.check
+        return check is not None and check.answer is None and Examination(self.evidence, check).covers(self.best)
 
     def is_settled(self) -> bool:
         "Whether the best fit so far has been checked."
@@ -90,8 +99,7 @@ class _Search:
 
     def scale_at(self, site: int) -> Array:
         "The known scale, or a smaller one for a parameter whose value is tiny beside its range."
-        scale = scale_of(self.state, self.d)
-        return np.where(scale == 1, _first_scale(self.evidence.setting, self.evidence.points[site]), scale)
+        return np.minimum(self.state.units or 1.0, _first_scale(self.evidence.setting, self.evidence.points[site]))
 
     def begin(self, site: int, radius: float, *, lock: bool = False) -> None:
         state = self.state
@@ -101,7 +109,7 @@ class _Search:
 
     def resume(self, radius: float) -> None:
         "Go on from the best point, whose neighbours are known."
-        scale = self.state.scale
+        scale = self.state.units or self.state.scale
         self.begin(self.best, radius)
         self.state.phase, self.state.resumed, self.state.scale = Phase.STEP, True, scale
 
@@ -130,6 +138,19 @@ class _Search:
         if points := Examination(evidence, check).climb():
             return points
         found = Examination(evidence, check)
+        state.units = found.slopes.scale.tolist()
+        if not check.led and found.looks_wrong:
+            lower = found.toward_zero()
+            if lower is not None and evidence.site(lower) is None:
+                return [lower]
+            edges = sorted(found.slopes.edges.values(), key=evidence.totals.__getitem__)
+            check.led, state.leads = (
+                True,
+                list(dict.fromkeys([*evidence.working([] if lower is None else [lower]), *edges])),
+            )
+            if state.leads:
+                state.phase = Phase.RESTART
+                return []
         if not check.followed and self.follow(found):
             return []
         if evidence.setting.noisy:
@@ -145,21 +166,18 @@ class _Search:
         return points
 
     def follow(self, found: Examination) -> bool:
-        "Take the scale that the ladders found, and go on down if they show a way."
-        evidence, state, slopes = self.evidence, self.state, found.slopes
-        found.check.followed, state.scale = True, slopes.scale.tolist()
+        "Resume the descent if the ladders show a way down that leads out of their reach."
+        evidence, found.check.followed = self.evidence, True
         loss = found.loss + evidence.scatter
         gain = max(found.promise(found.check.centre), loss - evidence.totals[self.best] * evidence.repeats.sum())
-        if evidence.is_exact(gain) and self.state.polished == self.best:
+        if gain <= (found.reach**2 if found.smooth and not evidence.setting.noisy else _WAY_DOWN * loss):
             return False
-        if gain > _WAY_DOWN * loss or evidence.is_poor(evidence.totals[self.best]):
-            state.leads = sorted(slopes.edges.values(), key=evidence.totals.__getitem__)
-        if gain > (1e-7 if found.smooth else _WAY_DOWN) * loss:
-            step = found.best_step(found.x, found.residual)[0]
-            self.resume(float(np.clip(2 * abs(step / slopes.scale).max(), _POLISH_RADIUS, RADIUS)))
-        elif state.leads:
-            state.phase = Phase.RESTART
-        return state.phase is not Phase.CHECK
+        self.resume(self.radius_for(found))
+        return True
+
+    def radius_for(self, found: Examination) -> float:
+        step = found.best_step(found.x, found.residual)[0]
+        return float(np.clip(2 * abs(step / found.slopes.scale).max(), _POLISH_RADIUS, RADIUS))
 
     def conclude(self, found: Examination) -> list[Array]:
         self.state.phase = Phase.RESTART
@@ -167,7 +185,11 @@ class _Search:
             return []  # a probe has found a better place, which needs a check of its own
         found.conclude(self.best)
         answer = np.array(found.check.answer)
-        return [answer] if self.evidence.site(answer) is None else []
+        if self.evidence.site(answer) is None:
+            return [answer]
+        if not found.regressed and self.state.polished != self.best:
+            self.resume(self.radius_for(found))
+        return []
 
     def restart(self) -> Array:
         points = self.from_integer_neighbour()
@@ -190,9 +212,11 @@ class _Search:
 
     def drawn_in(self, points: Array) -> Array:
         "`points`, moved into the part of the box that is on the scale of the best fit."
-        low, high = window_around(self.evidence.points[self.best], scale_of(self.state, self.d))
-        shift = len(self.evidence.points) * _GOLDEN * (high - low < 1)  # the same points come until they are run
-        return self.evidence.setting.snap(low + np.where(high - low < 1, (points + shift) % 1, points) * (high - low))
+        low, high = window_around(self.evidence.points[self.best], np.array(self.state.units or [1.0] * self.d))
+        if (high - low == 1).all():
+            return points
+        shift = len(self.evidence.points) * _GOLDEN  # the same points come again until they themselves are run
+        return self.evidence.setting.snap(low + (points + shift) % 1 * (high - low))
 
     def from_scout(self) -> Array:
         evidence, state = self.evidence, self.state

@@ -40,10 +40,10 @@ class Ladder:
         self.rungs = [self._rung(value, site) for value, site in sites if site is not None]
 
     def _rung(self, value: float, site: int) -> _Rung:
-        change = np.inf
+        change: float = np.inf
         if self.evidence.counts[site]:
-            change = np.linalg.norm(self.evidence.means([site])[0] - self.here)
-        return _Rung(value, value - self.x[self.axis], site, float(change))
+            change = float(np.linalg.norm(self.evidence.means([site])[0] - self.here))
+        return _Rung(value, value - self.x[self.axis], site, change)
 
     def _end(self, side: float) -> float:
         "How far the ladder may go: to the bound, or to where the parameter changes its sign if that is a long way."
@@ -99,7 +99,7 @@ class Ladder:
                 / 30 ** (len(long) - 1)
             )
         elif short:
-            step = abs(short[-1].step) * aim / max(short[-1].change - self.noise, 1e-300) * 10 ** (len(short) - 1)
+            step = abs(short[-1].step) * min(aim / (short[-1].change + 1e-300), 100) * 10 ** (len(short) - 1)
         else:
             step = min(abs(rung.step) for rung in self.rungs) if np.isinf(self.rungs[0].change) else room
         return self._snapped(start + side * step if step < room else self._end(side)) if room else start
@@ -197,6 +197,7 @@ class Slopes:
     agree: Array
     edges: dict[int, int]  # for each parameter that is flat here, the site at which its effect shows
     scale: Array
+    ripple: float  # how far a near probe strays from the trend, at most
 
     @property
     def jacobian(self) -> Array:
@@ -243,4 +244,5 @@ def slopes_of(ladders: list[Ladder], near_values: list[float]) -> Slopes:
             near[j], flat = (secant - share * far[j]) / (1 - share) if agree[j] else secant, flat or bool(ratio < _FLAT)
         if flat:
             edges[j] = rung.site
-    return Slopes(far.T, near.T, steps, steps > 0, agree, edges, zoomed(lengths))
+    strays = np.linalg.norm(near - far, axis=1) * abs(np.subtract(near_values, x)) * ~agree
+    return Slopes(far.T, near.T, steps, steps > 0, agree, edges, zoomed(lengths), float(strays.max() / np.sqrt(2)))

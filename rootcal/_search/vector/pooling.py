@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..._base import Array
-from ..contract import Evidence
+from ..contract import EXACT, Evidence
 from ..design import blocked
 from rootcal._search.vector.vector_kriging import (
     VectorKriging,
@@ -203,6 +203,7 @@ def anchor(evidence: Evidence, fit: Pooled, point: Array) -> Anchored:
     reached = moves.min() <= 4 * fit.variance + 0.01 * np.sum(fit.residual(point) ** 2) or evidence.is_exact(
         moves.min()
     )
+    around = (moves <= 8 * fit.variance + 4 * np.sum(fit.residual(point) ** 2) + (EXACT * evidence.signal) ** 2).sum()
     point = point if reached else evidence.points[site]
     runs = evidence.replications(site)
     gap = runs.mean(0) - fit.residual(evidence.points[site])
@@ -211,7 +212,14 @@ def anchor(evidence: Evidence, fit: Pooled, point: Array) -> Anchored:
     share = max(1 - chance / (squares + 1e-300), 0)
     noise = (1 - share) ** 2 * fit.rest_noise + share**2 * chance
     agrees = squares <= _SURPRISE * chance + 0.01 * np.sum(fit.residual(point) ** 2) or evidence.is_exact(squares)
-    return Anchored(point, fit.residual(point) + share * gap, float(noise), bool(reached and agrees))
+    return Anchored(
+        point,
+        fit.residual(point) + share * gap,
+        float(noise),
+        bool(
+            reached and agrees and around > min(len(point), len(sites) - 1, 0 if evidence.setting.levels.any() else 99)
+        ),
+    )
 
 
 def residual_at(evidence: Evidence, point: Array) -> tuple[Array, float]:

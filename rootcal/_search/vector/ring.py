@@ -73,16 +73,17 @@ class Regression:
     bends: Array  # (k, m) Q
     errors: Array  # (n, m) e, enlarged to make up for the fitted terms; zero if nothing is left over
     precision: Array  # (k + 1, k + 1) the covariance of the intercept and slopes, for errors of unit variance
+    drawn: float  # the part of the squared roughness that looks like random counts
 
     @property
     def roughness(self) -> float:
         "The usual length of e."
         return float(np.sqrt((self.errors**2).sum(1).mean()))
 
-    def jacobian(self, fallback: Array) -> Array:
-        "The Jacobian (m, d), with the columns of `fallback` for parameters that the ring holds still."
+    def jacobian(self, fallback: Array, *, raw: bool = False) -> Array:
+        "The Jacobian (m, d), with the columns of `fallback` for parameters that the ring holds still. `raw` leaves roughness in."
         values, vectors = np.linalg.eigh(self.slopes @ self.slopes.T)
-        false = self.roughness**2 * np.einsum("ak,ab,bk->k", vectors, self.precision[1:, 1:], vectors)
+        false = (0.0 if raw else self.roughness**2) * np.einsum("ak,ab,bk->k", vectors, self.precision[1:, 1:], vectors)
         kept = np.where(values > 2 * false, np.sqrt(np.maximum(1 - false / np.maximum(values, 1e-300), 0)), 0)
         jacobian, free = fallback.copy(), self.axes.any(0)
         jacobian[:, free] = np.linalg.solve(self.axes[:, free], (vectors * kept) @ vectors.T @ self.slopes).T
@@ -95,6 +96,16 @@ class Regression:
         level = shifts.T @ shifts / len(shifts) * (1 + self.precision[0, 0])
         tilt = np.mean((self.errors @ self.residual) ** 2) * inverse @ self.precision[1:, 1:] @ inverse
         return np.asarray(self.axes.T @ (level + tilt) @ self.axes)
+
+
+def _drawn(residuals: Array, errors: Array) -> float:
+    "The squared roughness of the outputs that lie on a grid, if rounding to it explains under a quarter of that."
+    gaps = np.diff(np.sort(residuals, axis=0), axis=0)
+    spacing = np.where(gaps > 0, gaps, np.inf).min(0)
+    multiples = gaps / spacing
+    on_grid = (abs(multiples - multiples.round()) < 1e-6).all(0) & (multiples.max(0) < 1e4) & ((gaps > 0).sum(0) > 1)
+    squares = float((errors[:, on_grid] ** 2).mean(0).sum())
+    return squares if squares > 4 * (spacing[on_grid] ** 2).sum() / 12 else 0.0
 
 
 def regress(evidence: Evidence, ring: Ring) -> Regression | None:
@@ -110,7 +121,14 @@ def regress(evidence: Evidence, ring: Ring) -> Regression | None:
     terms, spare = weights @ residuals, len(sites) - 2 * k - 1
     errors = (residuals - design @ terms) * (np.sqrt(len(sites) / spare) if spare else 0.0)
     return Regression(
-        middle, axes, terms[0], terms[1 : k + 1], terms[k + 1 :], errors, (weights @ weights.T)[: k + 1, : k + 1]
+        middle,
+        axes,
+        terms[0],
+        terms[1 : k + 1],
+        terms[k + 1 :],
+        errors,
+        (weights @ weights.T)[: k + 1, : k + 1],
+        _drawn(residuals, errors),
     )
 
 # %% ../../../nbs/search/vector/ring.ipynb #e59080a1

@@ -13,7 +13,6 @@ import numpy as np
 from ..._base import Array
 from ..contract import Evidence, Trial
 from ..notes import DescentState, NoisyState, Note, Point, Stage
-from .descent import scale_of
 from .deterministic import checked
 from .ladder import window_around
 from .pooling import Pooled
@@ -35,9 +34,9 @@ def is_lost(evidence: Evidence, last: NoisyState, fit: Pooled, window: "Window",
     d, count = evidence.setting.dimension, evidence.repeats.sum()
     if len(evidence.trials) > _LATEST * evidence.budget or evidence.budget < 20 * (d + 1):
         return False
-    if last.window is not None:
-        return stage is Stage.AVERAGE and window.cuts_off(fit.best)
-    if last.stage is Stage.SPREAD:
+    if stage is Stage.AVERAGE and window.cuts_off(fit.best):
+        return True
+    if last.stage is Stage.SPREAD and last.window is None:
         return bool(
             np.quantile(evidence.totals[evidence.counts > 0], 0.25) * count > (_ABSURD * evidence.size) ** 2 > 0
         )
@@ -56,7 +55,7 @@ def found_window(evidence: Evidence, note: Note) -> list[Point] | None:
     assert isinstance(state, DescentState)
     if checked(evidence, state) is None and len(evidence.trials) < _LONGEST * evidence.budget:
         return None
-    scale = np.where(evidence.setting.levels > 0, 1, scale_of(state, evidence.setting.dimension))
+    scale = np.where(evidence.setting.levels > 0, 1, state.units or state.scale or 1)
     corners: list[Point] = window_around(evidence.points[evidence.totals.argmin()], scale).tolist()
     return corners
 
@@ -67,7 +66,8 @@ class Window:
     def __init__(self, evidence: Evidence, corners: list[Point] | None) -> None:
         d = evidence.setting.dimension
         self.corners, self._outer = corners, evidence
-        self.low, self.high = np.outer([0.0, 1.0], np.ones(d)) if corners is None else np.array(corners)
+        box: Array = np.outer([0.0, 1.0], np.ones(d)) if corners is None else np.array(corners)
+        self.low, self.high = box[0], box[1]
         self.sides = self.high - self.low
         self.evidence = evidence if corners is None else self._restrict(evidence)
 
