@@ -276,7 +276,7 @@ def _about_failures(ledger: Ledger, evidence: Evidence, estimate: Estimate) -> W
         "Each one's reason is in result.history."
     )
     steps = np.diag(
-        np.minimum(_BESIDE, 2 * np.nan_to_num(half_widths(estimate.spread), nan=1.0)) * np.ones(len(estimate.point))
+        np.minimum(_BESIDE, np.nan_to_num(2 * half_widths(estimate.spread), nan=1.0)) * np.ones(len(estimate.point))
     )
     if blocked(evidence, estimate.point + np.vstack([steps, -steps])).any():
         found["beside-failures"] = (

@@ -24,7 +24,7 @@ from .vector_kriging import whole_best_fit
 
 # %% ../../../nbs/search/vector/answer.ipynb #3454b9ed
 _SHORT = 1.0  # of s²: a search has not converged while it could gain more, which is a move of one standard error
-_TOO_ROUGH = 0.5  # of the residual's length: with more roughness, the residual no longer shows the errors in the data
+_TOO_ROUGH = 0.7  # of the residual's length: with more roughness, the residual no longer shows the errors in the data
 _TOO_RANDOM = 0.05  # the same for roughness from random draws, most of which the ring does not see
 
 
@@ -67,7 +67,8 @@ def _unchecked(evidence: Evidence, state: DescentState, site: int, local: Local)
 def _checked(found: Examination, site: int) -> tuple[Spread, Verdict]:
     evidence, fit, slopes = found.evidence, found.fit, found.slopes
     x, residual = evidence.points[site], evidence.means([site])[0]
-    converged = not _is_short(evidence, residual, found.promise(site))
+    # At a kink, or with large residuals, the slopes promise a gain that the polish has shown not to be there.
+    converged = last_state(evidence).polished == site or not _is_short(evidence, residual, found.promise(site))
     extra, ring = None, np.zeros(len(x))
     if fit is not None and found.regressed:
         step, residual = found.best_step(fit.middle, fit.residual)

@@ -31,6 +31,7 @@ from .ring import Regression, regress, ring_axes
 
 # %% ../../../nbs/search/vector/check.ipynb #6bcac44c
 _SMOOTH = 0.15  # the most that the slopes across a ring may differ from the derivatives
+_RIPPLED = 0.5  # past this, ripples can hold the best run over half a standard error from the trend's best fit
 _CLEAR = 3.0  # times the roughness: the change that a ring should have
 _SIZED = 0.5, 3.0  # a ring will do if its changes lie within these multiples of that
 _MOST_RINGS = 4
@@ -62,12 +63,16 @@ class Examination:
         return next((fit for ring in reversed(self.check.rings) if (fit := regress(self.evidence, ring))), None)
 
     @cached_property
+    def mismatch(self) -> float:
+        "By what share the slopes across the ring differ from the derivatives, at most."
+        assert self.fit is not None
+        misses = np.linalg.norm(self.fit.slopes - self.fit.axes @ self.slopes.near.T, axis=1)
+        return float((misses / np.maximum(np.linalg.norm(self.fit.slopes, axis=1), 1e-300)).max())
+
+    @property
     def smooth(self) -> bool:
         "Whether the derivatives hold across the intervals, as far as is known."
-        if self.fit is None:
-            return bool(self.slopes.agree.all())
-        misses = np.linalg.norm(self.fit.slopes - self.fit.axes @ self.slopes.near.T, axis=1)
-        return bool((misses <= _SMOOTH * np.linalg.norm(self.fit.slopes, axis=1)).all()) and len(self.check.rings) == 1
+        return bool(self.slopes.agree.all()) if self.fit is None else self.mismatch <= _SMOOTH
 
     @cached_property
     def jacobian(self) -> Array:
@@ -89,7 +94,8 @@ class Examination:
     @property
     def regressed(self) -> bool:
         "Whether the output is rough enough for the best run to be a lucky one."
-        return not self.slopes.agree.all() and self.roughness > _NEGLIGIBLE * error_size(self.evidence, self.residual)
+        matters = self.roughness > _NEGLIGIBLE * error_size(self.evidence, self.residual)
+        return matters and self.mismatch > _RIPPLED and not self.slopes.agree.all()
 
     @cached_property
     def loose(self) -> list[int]:

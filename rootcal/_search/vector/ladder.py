@@ -217,7 +217,7 @@ def window_around(x: Array, scale: Array) -> Array:
 
 def near_value(ladder: Ladder) -> float:
     start, far = ladder.x[ladder.axis], ladder.far
-    if far is None or not far.change:
+    if far is None or not far.change or ladder.noise:
         return float(start)
     aim = max(2 * error_size(ladder.evidence, ladder.here), 10 * EXACT * ladder.evidence.signal)
     return at_least_one_step(
@@ -237,7 +237,7 @@ def slopes_of(ladders: list[Ladder], near_values: list[float]) -> Slopes:
         if rung.change > ladder.noise:
             lengths[j] = steps[j] * max(evidence.signal / rung.change, 1)
         sites = evidence.working([moved(x, j, value)]) if value not in (x[j], rung.value) else []
-        if sites and not ladder.noise:
+        if sites:
             secant, share = (evidence.means(sites)[0] - here) / (value - x[j]), (value - x[j]) / rung.step
             ratio = np.linalg.norm(secant) / np.linalg.norm(far[j])
             agree[j] = 1 / _ALIKE < ratio < _ALIKE and secant @ far[j] > _ALIGNED * ratio * (far[j] @ far[j])

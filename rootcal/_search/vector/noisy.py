@@ -116,7 +116,8 @@ def propose(
         trials, note = deterministic.propose(evidence, count, rng)
         if (corners := found_window(evidence, note)) is None:
             return trials, note
-        last = NoisyState(since=len(evidence.points), window=corners, start=len(evidence.trials))
+        zoomed = np.ptp(corners, axis=0).min() < 1  # if not, the first design still serves
+        last = NoisyState(since=len(evidence.points), window=corners, start=len(evidence.trials) if zoomed else 0)
     evidence = replace(evidence, budget=_horizon(evidence))
     confirming = (
         max(4, round(_CONFIRMING * evidence.budget)) if evidence.budget >= 10 * (evidence.setting.dimension + 1) else 0

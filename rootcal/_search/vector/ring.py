@@ -132,7 +132,7 @@ def regress(evidence: Evidence, ring: Ring) -> Regression | None:
     )
 
 # %% ../../../nbs/search/vector/ring.ipynb #e59080a1
-_SHIFT, _RISE = 0.5, 0.4
+_SHIFT, _RISE = 0.7, 0.4
 
 
 def curved(fit: Regression, change: float, half_widths: Array) -> tuple[int, ...]:

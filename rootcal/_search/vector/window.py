@@ -40,7 +40,7 @@ def is_lost(evidence: Evidence, last: NoisyState, fit: Pooled, window: "Window",
         return bool(
             np.quantile(evidence.totals[evidence.counts > 0], 0.25) * count > (_ABSURD * evidence.size) ** 2 > 0
         )
-    misfit = float(np.sum(fit.residual(fit.best) ** 2))
+    misfit = float((evidence.means([evidence.totals.argmin()]) ** 2).sum())
     return (
         last.stage is Stage.FIND
         and stage is Stage.AVERAGE
