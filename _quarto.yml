@@ -26,6 +26,7 @@ website:
       - section: Guides
         contents:
           - guides/choosing.ipynb
+          - guides/troubleshooting.ipynb
           - guides/command_line.ipynb
           - guides/resume.ipynb
           - guides/cluster.ipynb
@@ -54,7 +55,13 @@ website:
           - search/vector/neighbourhood.ipynb
           - search/vector/descent.ipynb
           - search/vector/deterministic.ipynb
+          - search/vector/ladder.ipynb
+          - search/vector/ring.ipynb
+          - search/vector/check.ipynb
+          - search/vector/answer.ipynb
+          - search/vector/pooling.ipynb
           - search/vector/noisy.ipynb
+          - search/vector/window.ipynb
           - search/uncertainty.ipynb
       - section: Reference
         contents:

@@ -82,6 +82,8 @@ class _Diagnosis:
         # What a noisy simulator's own runs explain is no misfit.
         self.misfit = self.spread.unexplained or not (evidence.setting.noisy or evidence.resampled)
         self.poor = self.misfit and evidence.is_poor(fit.mean_square)
+        reached, made = self.verdict.descents or (0, 0)
+        self.agreed = reached >= max(2, made / 2)
 
     def named(self, numbers: Iterable[int], word: str = "and") -> str:
         return _listed((self.names[j] for j in numbers), word)
@@ -114,31 +116,31 @@ class _Diagnosis:
 
     def about_the_search(self) -> Warnings:
         "At most one warning: a cause that makes those about the parameters and their intervals meaningless."
-        verdict, reached, made = self.verdict, *(self.verdict.descents or (0, 0))
+        verdict = self.verdict
         if verdict.rough:
             integer = f" If it rounds {self.named(verdict.stepped)}, use rootcal.Integer." if verdict.stepped else ""
             return {
-                "rough": "The output jumps or ripples as the parameters change, by about as much as it misses the data, so "
-                "the error bars are only a guide. If the simulator is stochastic with a fixed seed inside, let it take rng "
-                f"or seed. Otherwise tighten its tolerances, or fit averages that smooth the jumps.{integer}"
+                "rough": "The output jumps or ripples as the parameters change, by about as much as it misses the "
+                "data, so the error bars are only a guide. If the simulator is stochastic with a fixed seed inside, "
+                "let it take rng or seed. Otherwise tighten its tolerances, or fit averages that smooth the "
+                f"jumps.{integer}"
             }
         if verdict.converged is False and not verdict.no_root:
             return {
-                "unfinished": "The search had not converged: more runs would probably change the fit. Raise the budget; "
-                "with a journal, the same call goes on from here."
+                "unfinished": "The search had not converged: more runs would probably change the fit. Raise the "
+                "budget; with a journal, the same call goes on from here."
             }
         symptoms = [*self.on_bounds]
         if loose := sorted({j for group in self.spread.loose for j in group}):
             symptoms.append(f"the fit hardly depends on {self.named(loose, 'or')}")
-        flat = verdict.plateau or (self.poor and any(len(group) > 1 for group in self.spread.loose))
-        agreed = reached >= max(2, made / 2) and not flat
+        flat = verdict.plateau or (self.poor and (self.idle or any(len(group) > 1 for group in self.spread.loose)))
         vector = name_in_use(self.ledger.plan.method, self.evidence) == "vector"
-        if vector and not agreed and (self.poor or (symptoms and self.correlated)):
+        if vector and (flat or not self.agreed) and (self.poor or (symptoms and self.correlated)):
             here = f" There {_listed(symptoms)}, which may say nothing about the data." if symptoms else ""
             return {
-                "stuck": f"The search may be stuck in a local minimum or on a plateau: the RMSE is {self.rmse}, and the "
-                f"misfit does not look like chance.{here} Give a good initial point, narrower or Log bounds, or a larger "
-                "budget. If the fit stays the same, the model lacks something."
+                "stuck": f"The search may be stuck in a local minimum or on a plateau: the RMSE is {self.rmse}, and "
+                f"the misfit does not look like chance.{here} Give a good initial point, narrower or Log bounds, or a "
+                "larger budget. If the fit stays the same, the model lacks something."
             }
         return {}
 
@@ -190,18 +192,18 @@ class _Diagnosis:
         ]
         if clauses:
             found["undetermined"] = (
-                f"The data cannot determine {'; nor '.join(clauses)}. Fix such a parameter at a known value, or add data "
-                "that depend on it."
+                f"The data cannot determine {'; nor '.join(clauses)}. Fix such a parameter at a known value, or add "
+                "data that depend on it."
             )
-        if self.verdict.rival:
+        if self.verdict.rival and not self.verdict.curved:  # otherwise it lies in the interval's long tail
             found["not-unique"] = (
                 "A distant point fits about as well, so the answer is not unique. Any error bars describe this fit "
                 "alone. Narrow the bounds to the fit that you mean, or add data that tell the two apart."
             )
         elif self.verdict.curved and not clauses:
             found["curved"] = (
-                f"Runs at the ends of the intervals of {self.named(self.verdict.curved)} do not fit as predicted, so the "
-                "true intervals are lopsided or longer. Try Log bounds, fix a parameter, or add data."
+                f"Runs at the ends of the intervals of {self.named(self.verdict.curved)} do not fit as predicted, so "
+                "the true intervals are lopsided or longer. Try Log bounds, fix a parameter, or add data."
             )
         return found
 
@@ -211,9 +213,11 @@ class _Diagnosis:
             return {"no-error-bars": f"There are no error bars: {self.spread.missing}."}
         if self.correlated:
             found["correlated"] = (
-                "Neighbouring residuals are correlated, so the error bars are too narrow. Thin or aggregate the data, or "
-                "add what the model lacks. If the simulator has a fixed seed inside, let it take rng or seed."
+                "Neighbouring residuals are correlated, so the error bars are too narrow. Thin or aggregate the data, "
+                "or add what the model lacks. If the simulator has a fixed seed inside, let it take rng or seed."
             )
+            if self.verdict.descents and not self.agreed:
+                found["correlated"] += " This may also be a local minimum, which a larger budget would show."
         elif self.spread.unexplained:
             found["excess-error"] = (
                 "The data lie further from the fit than the simulator's own noise explains. The error bars count the "
@@ -221,8 +225,8 @@ class _Diagnosis:
             )
         if not self.verdict.checked:
             found["unchecked"] = (
-                f"The error bars are untested: the runs that test them were not all made, or failed. Allow about "
-                f"{4 * len(self.names) + 4} more runs; with a journal, the same call goes on from here."
+                "The error bars are untested: the runs that test them were not all made, or failed. Raise the budget; "
+                "with a journal, the same call goes on from here."
             )
         return found
 
@@ -275,12 +279,11 @@ def _about_failures(ledger: Ledger, evidence: Evidence, estimate: Estimate) -> W
         f"{len(reasons)} of {len(ended)} runs failed, most often with: {headline(usual)}.{kept} "
         "Each one's reason is in result.history."
     )
-    steps = np.diag(
-        np.minimum(_BESIDE, np.nan_to_num(2 * half_widths(estimate.spread), nan=1.0)) * np.ones(len(estimate.point))
-    )
+    steps = np.diag(np.minimum(_BESIDE, 2 * np.fmin(half_widths(estimate.spread), 1)) * np.ones(len(estimate.point)))
     if blocked(evidence, estimate.point + np.vstack([steps, -steps])).any():
         found["beside-failures"] = (
-            "The answer lies beside points that failed, so a better fit may be hidden among them. Find out why they fail."
+            "The answer lies beside points that failed, so a better fit may be hidden among them. Find out why they "
+            "fail."
         )
     if evidence.setting.noisy and ((evidence.failures > 0) & (evidence.counts > 0)).any():
         found["selective-failures"] = (

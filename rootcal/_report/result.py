@@ -256,8 +256,10 @@ def _why_stopped(ledger: Ledger, ended: int, told: Stop | None) -> Stop | None:
 
 def _status(verdict: Verdict, reliable: bool) -> str:
     search = {True: "converged", False: "not converged", None: "convergence not tested"}[verdict.converged]
-    if verdict.descents and verdict.converged:
-        reached, made = (max(number, 1) for number in verdict.descents)
+    if verdict.descents:
+        reached, made = verdict.descents
+        if not reached:  # the descent that is under way
+            reached, made = 1, made + 1
         search += f", {reached} of {_counted(made, 'separate descent')} reached this fit"
     return f"{'reliable' if reliable else 'NOT RELIABLE'}; {search}"
 

@@ -344,4 +344,6 @@ class RootFinding(_Sequential):
         else:
             side = "low" if fit.mean[fit.best] > 0 else "high"
             why = f"on average the model's output was too {side} at every point tried. Check the bounds and the model"
-        return Spread(None, missing="the search did not converge"), Verdict(converged=False, no_root=why)
+        return Spread(None, missing="the search did not converge; raise the budget"), Verdict(
+            converged=False, no_root=why
+        )

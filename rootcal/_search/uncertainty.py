@@ -64,11 +64,11 @@ def least_squares_spread(
 ) -> Spread:
     "Ordinary least-squares errors, plus an `extra` covariance. `probed` says that runs were made for the Jacobian."
     if np.count_nonzero(evidence.counts) <= evidence.setting.dimension:
-        return Spread(None, missing="too few runs have finished")
+        return Spread(None, missing="too few runs have finished; raise the budget")
     inverse, groups = _invert(jacobian, least=1e-14 if probed else 1e-4)
     dof = evidence.repeats.sum() - round(float(((jacobian @ inverse) * jacobian).sum()))
     if dof < 1:
-        why = "there are no more observed values than parameters, so nothing shows how large the errors are"
+        why = "there are no more observed values than parameters, so nothing shows how large the errors are; add data"
         return Spread(None, loose=tuple(groups), missing=why)
     covariance = (residual @ residual + evidence.scatter) / dof * inverse
     return _spread(covariance if extra is None else covariance + extra, groups, dof)
@@ -79,7 +79,7 @@ def sandwich_spread(evidence: Evidence, model: VectorKriging, basis: Array, poin
     d, jacobian, doubt = len(point), model.jacobian(point), model.jacobian_covariance(point)
     sites = np.flatnonzero(evidence.counts > 1)
     if (evidence.counts[sites] - 1).sum() < d + 4:
-        return Spread(None, missing="too few replications have finished")
+        return Spread(None, missing="too few replications have finished; raise the budget")
 
     mean = model.mean(point[None])[0]
     sites = sites[np.argsort(np.linalg.norm(model.mean(evidence.points[sites]) - mean, axis=1))]
@@ -139,7 +139,7 @@ def root_spread(evidence: Evidence, model: Kriging, site: int, error: float) -> 
     elif count > 1 and not evidence.setting.noisy and not evidence.resampled:
         dof, variance = count - 1, evidence.totals[site] / (count - 1)
     else:
-        return Spread(None, missing="nothing shows how large the errors in the data are")
+        return Spread(None, missing="nothing shows how large the errors in the data are; add data or replications")
     slope = model.predict_with_gradients(evidence.points[site])[2][0]
     trend = _trend(evidence, model, site, 4 * np.sqrt(variance + error**2))
     slope = trend if abs(trend) < abs(slope) / 3 else slope  # the metamodel has followed a ripple

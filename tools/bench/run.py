@@ -1,6 +1,7 @@
 """`make bench`: every measurement that the book quotes, other than the paper's experiments.
 
 `python tools/bench/run.py [SECTION ...]` redoes the named sections of nbs/results/bench.json, or all of them.
+The section `ours` redoes only rootcal's part of `peers`.
 """
 
 import contextlib
@@ -14,6 +15,7 @@ from importlib.metadata import version
 from itertools import product
 from pathlib import Path
 
+import families
 import loky
 import numpy as np
 from peers import PEERS, solve
@@ -62,9 +64,9 @@ def _seeds(solver, name, share, options, count=SEEDS):
     return [trial(solver, name, seed, share, options) for seed in range(count)]
 
 
-def _against(name):
+def _against(name, solvers):
     problem, found = PROBLEMS[name], {}
-    for solver in ["rootcal", *PEERS]:
+    for solver in solvers:
         trial(solver, "one_output", 0)  # imports are not timed
         choices = [{"averaged": k} for k in PEERS[solver][1]] if problem.noisy and solver in PEERS else [None]
         stages = [
@@ -84,8 +86,16 @@ def _against(name):
 
 def peers():
     names = sorted(PROBLEMS, key=lambda name: -len(PROBLEMS[name].bounds))  # the slowest first
-    found = dict(zip(names, parallel(_against, [(name,) for name in names])))
+    found = dict(zip(names, parallel(_against, [(name, ["rootcal", *PEERS]) for name in names])))
     return {name: found[name] for name in PROBLEMS}
+
+
+def ours():
+    """The section `peers` with rootcal alone measured again, for when the other tools and the machine are the same."""
+    stored = json.loads(RESULTS.read_text())["peers"]
+    for name, found in zip(PROBLEMS, parallel(_against, [(name, ["rootcal"]) for name in PROBLEMS])):
+        stored[name]["solvers"] |= found["solvers"]
+    return stored
 
 
 def _variants(variants, names, count):
@@ -208,6 +218,13 @@ def coverage():
     return {name: np.mean(parallel(_covers, [(name, seed) for seed in range(100)]), axis=0) for name in COVERED}
 
 
+def trust():
+    return {
+        name: families.summary(name, parallel(families.outcome, [(name, seed) for seed in range(40)]))
+        for name in families.FAMILIES
+    }
+
+
 def _hymod(solver, seed):
     """Runs until the RMSE is within 1% of the 7.508 l/s in SPOTPY's documentation."""
     import spotpy
@@ -252,11 +269,18 @@ def machine():
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (machine, peers, methods, rows, batches, workers, growth, coverage, hymod)}
+    sections = {
+        f.__name__: f for f in (machine, peers, methods, rows, batches, workers, growth, coverage, trust, hymod)
+    }
     for name in sys.argv[1:] or sections:
-        start, found = time.perf_counter(), json.dumps(sections[name](), default=lambda array: array.tolist())
+        start, found = (
+            time.perf_counter(),
+            json.dumps((sections | {"ours": ours})[name](), default=lambda array: array.tolist()),
+        )
         stored = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-        stored[name] = json.loads(found, parse_float=lambda text: float(f"{float(text):.3g}"))
+        stored["peers" if name == "ours" else name] = json.loads(
+            found, parse_float=lambda text: float(f"{float(text):.3g}")
+        )
         RESULTS.write_text(
             "{\n" + ",\n".join(f'"{key}": {json.dumps(stored[key])}' for key in sorted(stored)) + "\n}\n"
         )

@@ -24,6 +24,7 @@ from .vector_kriging import whole_best_fit
 
 # %% ../../../nbs/search/vector/answer.ipynb #3454b9ed
 _SHORT = 1.0  # of s²: a search has not converged while it could gain more, which is a move of one standard error
+_STILL_GOING = 1e-3  # of the loss: the same for a poor fit or an unended descent: it may be in a long curved valley
 _TOO_ROUGH = 0.7  # of the residual's length: with more roughness, the residual no longer shows the errors in the data
 _TOO_RANDOM = 0.05  # the same for roughness from random draws, most of which the ring does not see
 
@@ -48,9 +49,13 @@ def _scale(evidence: Evidence, state: DescentState) -> Array:
     return np.array(state.units) if state.units else scale_of(state, evidence.setting.dimension)
 
 
-def _is_short(evidence: Evidence, residual: Array, promise: float) -> bool:
-    "Whether a gain of `promise` in the sum of squares matters."
-    return promise > _SHORT * error_size(evidence, residual) ** 2 and not evidence.is_exact(promise)
+def _is_short(evidence: Evidence, site: int, promise: float, *, descending: bool = False) -> bool:
+    "Whether a gain of `promise` in the sum of squares at `site` matters."
+    residual = evidence.means([site])[0]
+    least = _SHORT * error_size(evidence, residual) ** 2
+    if descending or evidence.is_poor(evidence.totals[site]):
+        least = min(least, _STILL_GOING * (residual @ residual))
+    return promise > least and not evidence.is_exact(promise)
 
 
 def _unchecked(evidence: Evidence, state: DescentState, site: int, local: Local) -> tuple[Spread, Verdict]:
@@ -59,16 +64,20 @@ def _unchecked(evidence: Evidence, state: DescentState, site: int, local: Local)
     aim = whole_best_fit(local.model, x, np.clip([x - reach, x + reach], 0, 1), evidence.setting.levels, local.shift)
     here, there = local.loss(np.array([x, aim]))
     exact = evidence.is_exact(residual @ residual + evidence.scatter)
-    converged = exact or (evidence.counts.sum() > len(x) + 1 and not _is_short(evidence, residual, here - there))
+    short = _is_short(evidence, site, here - there, descending=site not in state.ends)
+    converged: bool | None = exact or not (short or evidence.counts.sum() <= len(x) + 1)
+    if converged and evidence.is_poor(evidence.totals[site]):
+        converged = None  # the local metamodel cannot tell a minimum from a narrow valley
     spread = least_squares_spread(evidence, residual, local.model.jacobian(x), probed=False)
-    return spread, Verdict(bool(converged), checked=exact, rival=_has_rival(evidence, site, spread))
+    return spread, Verdict(converged, checked=False, rival=_has_rival(evidence, site, spread))
 
 
 def _checked(found: Examination, site: int) -> tuple[Spread, Verdict]:
     evidence, fit, slopes = found.evidence, found.fit, found.slopes
     x, residual = evidence.points[site], evidence.means([site])[0]
-    # At a kink, or with large residuals, the slopes promise a gain that the polish has shown not to be there.
-    converged = last_state(evidence).polished == site or not _is_short(evidence, residual, found.promise(site))
+    # At a kink, or with large residuals, the slopes promise a gain that a ring and a polish show not to be there.
+    refuted = fit is not None and last_state(evidence).polished == site and not evidence.is_poor(evidence.totals[site])
+    converged = refuted or not _is_short(evidence, site, found.promise(site))
     extra, ring = None, np.zeros(len(x))
     if fit is not None and found.regressed:
         step, residual = found.best_step(fit.middle, fit.residual)
@@ -98,7 +107,9 @@ def _checked(found: Examination, site: int) -> tuple[Spread, Verdict]:
 
 def _is_too_rough(found: Examination, squares: float) -> bool:
     "Whether roughness is too large a part of the sum of `squares`."
-    if found.fit is None or not found.regressed or found.evidence.is_exact(squares):
+    if found.evidence.is_exact(squares):  # a whole step of a staircase fits exactly, and no interval shows its width
+        return any(not found.slopes.agree[j] for j in found.slopes.edges)
+    if found.fit is None or not found.regressed:
         return False
     return found.roughness**2 > _TOO_ROUGH**2 * squares or found.fit.drawn > _TOO_RANDOM**2 * squares
 

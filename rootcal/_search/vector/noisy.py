@@ -83,6 +83,7 @@ def _surround(evidence: Evidence, fit: Pooled, axes: Array, count: int, rng: np.
 
 # %% ../../../nbs/search/vector/noisy.ipynb #0851db6a
 _CONFIRMING = 0.025  # the share of the budget that is run at the answer, if that is over four runs
+_LEAST_CHECKED = 10  # times d + 1: a smaller budget has no runs to spare for that
 _FIRST_HORIZON = 60  # times d + 1: the budget that a study with early_stop plans for at first
 
 
@@ -120,7 +121,9 @@ def propose(
         last = NoisyState(since=len(evidence.points), window=corners, start=len(evidence.trials) if zoomed else 0)
     evidence = replace(evidence, budget=_horizon(evidence))
     confirming = (
-        max(4, round(_CONFIRMING * evidence.budget)) if evidence.budget >= 10 * (evidence.setting.dimension + 1) else 0
+        max(4, round(_CONFIRMING * evidence.budget))
+        if evidence.budget >= _LEAST_CHECKED * (evidence.setting.dimension + 1)
+        else 0
     )
     room = evidence.left - confirming
     trials = owed(evidence, last.each, _once, since=last.since)[: max(room, 0)]
@@ -177,7 +180,8 @@ def _choose(
     return points, each, np.clip([fit.best - reach, fit.best + reach], 0, 1)
 
 # %% ../../../nbs/search/vector/noisy.ipynb #3c2dd7ac
-_OWN_ERROR = 0.1
+_OWN_ERROR = 0.1  # this much widens an interval by a twentieth
+_SHAKY = 6  # degrees of freedom: the slopes are uncertain by over a quarter
 
 
 def estimate(evidence: Evidence) -> Estimate:
@@ -201,7 +205,12 @@ def _estimate(evidence: Evidence) -> tuple[Estimate, float]:
     if spread.covariance is not None:
         spread = replace(spread, covariance=spread.covariance * np.outer(window.sides, window.sides))
     averaged = last.stage in (Stage.AVERAGE, Stage.CONFIRM) and not is_zooming(evidence)
-    verdict = Verdict(converged=averaged and found.agrees and not window.cuts_off(found.point))
+    # A misfit beyond the noise multiplies the error in the slopes, so then they must be well known.
+    shaky = spread.unexplained and np.min(spread.dof) < _SHAKY
+    verdict = Verdict(
+        converged=averaged and found.agrees and not window.cuts_off(found.point),
+        checked=len(evidence.trials) >= _LEAST_CHECKED * (len(found.point) + 1) and not shaky,
+    )
     own = fit.model.variances(found.point[None]).sum() / fit.variance * evidence.repeats.max()
     return Estimate(window.outward(found.point), found.residual, surface, spread, verdict, found.noise), float(own)
 
@@ -211,4 +220,6 @@ def confirmed(evidence: Evidence) -> bool:
     if doublings < 0 or doublings % 1:
         return False
     found, own = _estimate(evidence)
-    return bool(found.verdict.converged) and found.spread.covariance is not None and own < _OWN_ERROR
+    assert found.residual is not None
+    stuck = found.spread.unexplained and evidence.is_poor(np.sum(found.residual**2) / evidence.repeats.sum())
+    return bool(found.verdict.converged) and found.spread.covariance is not None and own < _OWN_ERROR and not stuck

@@ -181,6 +181,7 @@ def pool(
 
 # %% ../../../nbs/search/vector/pooling.ipynb #bfc5fddf
 WIDEST = 0.12  # the farthest that runs are averaged: beyond it, curvature spoils the average
+_BESIDE, _AROUND = 4, 8  # a site is beside, or around, a point if their residuals differ by this many variances
 _SURPRISE = 12  # times v: even a single output gives a larger gap by chance less than once in a thousand
 
 
@@ -200,10 +201,12 @@ def anchor(evidence: Evidence, fit: Pooled, point: Array) -> Anchored:
         1
     ) / WIDEST**2
     site = sites[moves.argmin()]
-    reached = moves.min() <= 4 * fit.variance + 0.01 * np.sum(fit.residual(point) ** 2) or evidence.is_exact(
-        moves.min()
-    )
-    around = (moves <= 8 * fit.variance + 4 * np.sum(fit.residual(point) ** 2) + (EXACT * evidence.signal) ** 2).sum()
+    length = np.sum(fit.residual(point) ** 2)
+    around = (moves <= _AROUND * (fit.variance + length / 2) + (EXACT * evidence.signal) ** 2).sum()
+    surrounded = (
+        around > min(len(point), len(sites) - 1) or evidence.setting.levels.any()
+    )  # integers have few neighbours
+    reached = moves.min() <= _BESIDE * fit.variance + _FAR_OFF * length or evidence.is_exact(moves.min())
     point = point if reached else evidence.points[site]
     runs = evidence.replications(site)
     gap = runs.mean(0) - fit.residual(evidence.points[site])
@@ -211,15 +214,8 @@ def anchor(evidence: Evidence, fit: Pooled, point: Array) -> Anchored:
     chance, squares = (own + fit.variance) / 2 / len(runs), gap @ gap
     share = max(1 - chance / (squares + 1e-300), 0)
     noise = (1 - share) ** 2 * fit.rest_noise + share**2 * chance
-    agrees = squares <= _SURPRISE * chance + 0.01 * np.sum(fit.residual(point) ** 2) or evidence.is_exact(squares)
-    return Anchored(
-        point,
-        fit.residual(point) + share * gap,
-        float(noise),
-        bool(
-            reached and agrees and around > min(len(point), len(sites) - 1, 0 if evidence.setting.levels.any() else 99)
-        ),
-    )
+    agrees = squares <= _SURPRISE * chance + _FAR_OFF * length or evidence.is_exact(squares)
+    return Anchored(point, fit.residual(point) + share * gap, float(noise), bool(reached and agrees and surrounded))
 
 
 def residual_at(evidence: Evidence, point: Array) -> tuple[Array, float]:

@@ -81,7 +81,7 @@ class Regression:
         return float(np.sqrt((self.errors**2).sum(1).mean()))
 
     def jacobian(self, fallback: Array, *, raw: bool = False) -> Array:
-        "The Jacobian (m, d), with the columns of `fallback` for parameters that the ring holds still. `raw` leaves roughness in."
+        "The Jacobian (m, d), from `fallback` for parameters that the ring holds still. `raw` leaves roughness in."
         values, vectors = np.linalg.eigh(self.slopes @ self.slopes.T)
         false = (0.0 if raw else self.roughness**2) * np.einsum("ak,ab,bk->k", vectors, self.precision[1:, 1:], vectors)
         kept = np.where(values > 2 * false, np.sqrt(np.maximum(1 - false / np.maximum(values, 1e-300), 0)), 0)

@@ -19,6 +19,7 @@ from .pooling import Pooled
 
 # %% ../../../nbs/search/vector/window.ipynb #8056bf8a
 _ABSURD = 30  # times the length of the data
+_BEYOND_NOISE = 3  # times one run's variance
 _LATEST, _LONGEST = 0.5, 0.7  # shares of the budget after which a zoom may not begin, and must end
 
 
@@ -40,12 +41,12 @@ def is_lost(evidence: Evidence, last: NoisyState, fit: Pooled, window: "Window",
         return bool(
             np.quantile(evidence.totals[evidence.counts > 0], 0.25) * count > (_ABSURD * evidence.size) ** 2 > 0
         )
-    misfit = float((evidence.means([evidence.totals.argmin()]) ** 2).sum())
+    misfit = float((evidence.means([int(evidence.totals.argmin())]) ** 2).sum())
     return (
         last.stage is Stage.FIND
         and stage is Stage.AVERAGE
         and evidence.is_poor(misfit / count)
-        and misfit > 3 * fit.variance
+        and misfit > _BEYOND_NOISE * fit.variance
     )
 
 
