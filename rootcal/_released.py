@@ -43,6 +43,7 @@ def _version_1(old: dict[str, Any]) -> dict[str, Any]:
         "settings": settings,
         "series": [vars(series) for series in data.series],
         "weights": data.weights,
+        "features": None,
         "runs": [vars(entry) | {"outcome": entry.outcome and vars(entry.outcome)} for entry in ledger.entries],
         "notes": ledger.notes,
     }

@@ -28,12 +28,16 @@ def log_same_sign(za: Array, zb: Array) -> Array:
     return np.asarray(np.logaddexp(log_ndtr(za) + log_ndtr(zb), log_ndtr(-za) + log_ndtr(-zb)))
 
 
-def likely_brackets(points: Array, mean: Array, std: Array, *, alpha: float = 0.95, floor: float = 1e-8) -> Array:
-    "The pairs (k, 2) that have opposite signs with probability `alpha` or more, least volume first."
+def likely_brackets(
+    points: Array, mean: Array, std: Array, *, alpha: float = 0.95, floor: float = 1e-8, doubt: float = 0.0
+) -> Array:
+    "The pairs (k, 2) with opposite signs at probability `alpha` or more, least volume first. `doubt` is a floor on 1 - P."
     z = mean / np.maximum(std, 1e-100 * abs(mean) + 1e-300)
     same = log_same_sign(z[:, None], z)
     pairs = np.argwhere(np.triu(-np.expm1(np.minimum(same, 0)) >= alpha, 1))
-    return _ranked(points, pairs, same[pairs[:, 0], pairs[:, 1]], floor)
+    return _ranked(
+        points, pairs, np.maximum(same[pairs[:, 0], pairs[:, 1]], np.log(doubt) if doubt else -np.inf), floor
+    )
 
 # %% ../nbs/method/rss.ipynb #f91c35e9
 def search_box(points: Array, pairs: Array, *, floor: float = 1e-8) -> Array:

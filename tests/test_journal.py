@@ -204,7 +204,7 @@ run(lambda t: np.repeat(line(t), 300), np.repeat(OBSERVED, 300), journal="s.db")
 
 def test_the_version_1_journal_opens_whole_and_continues(tmp_path):
     """The fixture was written by this very call with budget=40, and must never be written again."""
-    path = shutil.copy(ROOT / "tests/released/journal-v1.db", tmp_path)
+    path = shutil.copy(ROOT / "tests/journal-v1.db", tmp_path)
 
     def simulate(t, rng):
         if t["level"] > 4.5:

@@ -17,6 +17,7 @@ BASE = paper_methods()["root+rss stochastic lcb"]
 VARIANTS = {
     "adaptive replication": replace(BASE, adaptive=True),
     "common random numbers": replace(BASE, common_random_numbers=True),
+    "floor of 0.05 on 1 − P": replace(BASE, doubt=0.05),
     "Matérn kernel": replace(BASE, kernel="matern"),
     "5 replications": replace(BASE, replications=5),
     "4 starting points": replace(BASE, initial_points=4),

@@ -18,9 +18,11 @@ from .._base import Array, one_thread, whole
 from .calibrate import calibrate
 from .study import rows_of
 from .workers import wanted_by
+from .._problem.observations import Observations
 from .._problem.parameters import Parameters
 from .._search.contract import Evidence
 from .._search.vector.root_finding import VectorRootFinding
+from .._search.vector.subset import spread_order
 from .._search.vector.vector_kriging import VectorKriging, best_fit, principal_directions
 from ..kriging import Kriging
 from ..residuals import Split
@@ -123,6 +125,9 @@ def _roots(surfaces: _Surfaces, points: Array) -> Array:
     return high
 
 
+_FLAT = 0.3  # of the change in the RMSE: a mean that changes less wastes most of what the data say
+
+
 def _judge(evidence: Evidence, surfaces: _Surfaces, start: Array, unit: float) -> Assessment:
     d = len(start)
     best = best_fit(surfaces.model, start, np.outer([0.0, 1.0], np.ones(d)), surfaces.shift)
@@ -154,7 +159,9 @@ def _judge(evidence: Evidence, surfaces: _Surfaces, start: Array, unit: float) -
     i = n + int(misfit[n:].argmax())
     distance, size = float(np.linalg.norm(at[i] - best)), np.sqrt(evidence.variance or np.median(misfit[:n]))
     worse = Split(signed[i], misfit[i] - signed[i] ** 2 - misfit[0], 0, 0)  # the misfit that the best fit does not have
-    if not found:
+    if np.ptp(signed) < _FLAT * np.ptp(np.sqrt(np.maximum(misfit, 0))):
+        enough, why = False, "the mean residual is too flat to place a root. Use method='vector'."
+    elif not found:
         enough, why = False, "the mean residual seems never to be zero within the bounds."
     elif worse.cancels(size=size, noise=noise[i] / 2):
         enough, why = False, "some roots fit badly, because large errors cancel. Use method='vector'."
@@ -170,6 +177,18 @@ def _judge(evidence: Evidence, surfaces: _Surfaces, start: Array, unit: float) -
     return Assessment(enough, why, best_rmse, root_rmse, distance, split, constants)
 
 
+_PASSES = 6  # times d + 1: the points that the budget should pay for, with `inputs`
+_LEAST_ROWS = 8
+
+
+def _sample_of_rows(observed: Any, weights: Any, rows: int, size: int, seed: int) -> tuple[Any, int]:
+    "Weights that leave out all but a stratified sample of the rows, and how many are left."
+    data = Observations.parse(observed, weights, rows)
+    chosen = np.isin(np.arange(rows), spread_order(data.ranked_rows(), seed)[:size])
+    kept = {series.name: (w.T * chosen).T for series, w in zip(data.series, data.weights)}
+    return kept.get(None, kept), int(chosen.sum())
+
+
 def assess(simulate: Callable[..., Any], observed: Any, bounds: Any, *, budget: int, **options: Any) -> Assessment:
     """Estimate whether the root of one signed mean would calibrate this model well.
 
@@ -182,18 +201,30 @@ def assess(simulate: Callable[..., Any], observed: Any, bounds: Any, *, budget: 
     bounds
         As for `calibrate`.
     budget
-        The most calls of `simulate`. Allow 15(d + 1) for d parameters, or 60(d + 1) if it is noisy.
+        The most calls of `simulate`. Allow 15(d + 1) for d parameters, or 60(d + 1) if it is noisy. With
+        `inputs`, allow 15 times that: a sample of the rows, as large as the budget allows, is run at each point.
     options
         Other arguments of `calibrate`, except `method` and `initial`.
     """
-    space, rows = Parameters(bounds), 1 if options.get("inputs") is None else len(rows_of(options["inputs"]))
+    space, inputs = Parameters(bounds), rows_of(options.get("inputs"))
     noisy = options.get("noisy")
-    noisy = bool(wanted_by(simulate, options.get("inputs") is not None) & {"rng", "seed"}) if noisy is None else noisy
-    each = 4 if noisy else 1
+    noisy = bool(wanted_by(simulate, bool(inputs)) & {"rng", "seed"}) if noisy is None else noisy
+    each, rows = 4 if noisy else 1, 1
+    if inputs:
+        affordable = whole("budget", budget, 1) // (_PASSES * each * (len(space.free) + 1))
+        options["weights"], rows = _sample_of_rows(
+            observed, options.get("weights"), len(inputs), max(affordable, _LEAST_ROWS), options.get("seed") or 0
+        )
     count = min(whole("budget", budget, 4 * each * rows * (len(space.free) + 1)) // (2 * each * rows), 200)
     spread = [space.theta(point) for point in _spread_out(len(space.free), count)]
     ledger = calibrate(
-        simulate, observed, bounds, budget=budget, method=VectorRootFinding(replications=4), initial=spread, **options
+        simulate,
+        observed,
+        bounds,
+        budget=budget,
+        method=VectorRootFinding(replications=4, subset=False),
+        initial=spread,
+        **options,
     )._ledger
     evidence, target = ledger.evidence(), ledger.target
     with one_thread():

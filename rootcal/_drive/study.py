@@ -21,6 +21,7 @@ import numpy as np
 from .._base import one_of, whole
 from .schedule import next_batch
 from .workers import Job, Mistake, workdir_for
+from .._problem.features import features_of
 from .._problem.observations import Observations, Outcome
 from .._problem.parameters import Parameters
 from .._problem.series import ShapeError, by_name
@@ -119,7 +120,11 @@ class Study:
             raise ValueError(
                 "inputs and observed have different indexes, but row j of one must belong to row j of the other"
             )
-        self._ledger = Ledger(replace(plan, resampled=plan.method.resamples(plan.setting(bool(noisy)))))
+        resampled = plan.method.resamples(plan.setting(bool(noisy)))
+        interpolates = resampled and plan.method.name in ("auto", "vector")
+        self._ledger = Ledger(
+            replace(plan, resampled=resampled, features=features_of(self._inputs) if interpolates else None)
+        )
         self._check_budget()
         self._journal = None if journal is None else Journal(journal)
         if self._journal:

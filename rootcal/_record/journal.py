@@ -26,9 +26,14 @@ from .ledger import Entry, Ledger, Plan
 from .._search.notes import Note, note_from_json, note_to_json
 
 # %% ../../nbs/record/journal.ipynb #9a3f5fc7
-FORMAT = 1
+FORMAT = 2
 _APPLICATION = 0x5243414C  # "RCAL"
+_FEATURES = """CREATE TABLE features (  -- numbers that describe the rows of inputs, if the method needs them
+    shape TEXT NOT NULL,  -- JSON
+    features BLOB NOT NULL
+)"""
 _SCHEMA = (
+    _FEATURES,
     """CREATE TABLE study (  -- bounds, method, budget, noisy, initial, seed, resampled, inputs, rows, table, early_stop
         key TEXT PRIMARY KEY,
         value TEXT NOT NULL  -- JSON
@@ -126,12 +131,12 @@ def _read(db: sqlite3.Connection, path: Path) -> Ledger | None:
                 f"the journal {path} has format version {version}, newer than this rootcal's {FORMAT}: upgrade rootcal"
             )
         try:
-            return _decode(db)
+            return _decode(db, version)
         except (KeyError, TypeError, ValueError) as error:
             raise JournalError(f"the journal {path} is damaged: {error!r}") from error
 
 
-def _decode(db: sqlite3.Connection) -> Ledger:
+def _decode(db: sqlite3.Connection, version: int) -> Ledger:
     stored = {key: json.loads(value) for key, value in db.execute("SELECT key, value FROM study")}
     series, weights = [], []
     for name, shape, observed, weight, labels in db.execute(
@@ -155,7 +160,9 @@ def _decode(db: sqlite3.Connection) -> Ledger:
             Entry(number, batch, trial, np.array(json.loads(point)), np.array(json.loads(theta)), row, stream, outcome)
         )
     notes = [note_from_json(json.loads(note)) for (note,) in db.execute("SELECT note FROM batches ORDER BY id")]
-    return Ledger(Plan.restore(stored, series, weights), entries, notes)
+    found = db.execute("SELECT shape, features FROM features").fetchone() if version > 1 else None
+    features = found and _array(found[1]).reshape(json.loads(found[0]))
+    return Ledger(Plan.restore(stored, series, weights, features), entries, notes)
 
 
 def _located(path: str | os.PathLike[str]) -> Path:
@@ -182,13 +189,14 @@ def read_ledger(path: str | os.PathLike[str]) -> Ledger:
     return ledger
 
 # %% ../../nbs/record/journal.ipynb #772b5ce5
-def _difference(stored: Plan, plan: Plan, any_seed: bool) -> str | None:
-    "The first argument in which the call differs from the journal."
+def _difference(stored: Plan, options: list[str], plan: Plan, any_seed: bool) -> str | None:
+    "The first argument in which the call differs from the journal, which names these `options` of its method."
 
     def comparable(plan: Plan) -> dict[str, Any]:
         settings, data = _settings(plan), plan.observations
         return {
             **settings,
+            "method": {key: value for key, value in settings["method"].items() if key in options},
             "observed": (
                 {
                     s.name: (s.values.shape, _blob(np.where(np.isnan(s.values), np.inf, s.values + 0.0)), _labels(s))
@@ -263,12 +271,9 @@ class Journal:
         count = "SELECT count(*), coalesce(sum(layout IS NOT NULL OR reason IS NOT NULL), 0) FROM runs"
         with _explained(self.path), db:
             db.execute("BEGIN IMMEDIATE")
-            if not db.execute("PRAGMA user_version").fetchone()[0]:
-                for statement in (
-                    *_SCHEMA,
-                    f"PRAGMA application_id = {_APPLICATION}",
-                    f"PRAGMA user_version = {FORMAT}",
-                ):
+            if (version := db.execute("PRAGMA user_version").fetchone()[0]) < FORMAT:
+                changes = [_FEATURES] if version else [*_SCHEMA, f"PRAGMA application_id = {_APPLICATION}"]
+                for statement in (*changes, f"PRAGMA user_version = {FORMAT}"):
                     db.execute(statement)
             if db.execute(count).fetchone() != self._state:
                 raise JournalError(f"another writer has changed the journal {self.path}; open the study again")
@@ -283,9 +288,10 @@ class Journal:
                 self.claim()
             with _explained(self.path), closing(_connect(self.path, "rwc")) as db:
                 stored = _read(db, self.path)
+                method = stored and db.execute("SELECT value FROM study WHERE key = 'method'").fetchone()[0]
             if stored is None:
                 return Ledger(plan)
-            if difference := _difference(stored.plan, plan, any_seed):
+            if difference := _difference(stored.plan, list(json.loads(method or "{}")), plan, any_seed):
                 raise JournalError(
                     f"the journal {self.path} holds a study that differs in {difference}. "
                     "Use the same arguments, or a new journal"
@@ -312,8 +318,14 @@ class Journal:
                         "INSERT INTO series VALUES (?, ?, ?, ?, ?, ?)",
                         (position, s.name, json.dumps(s.values.shape), _blob(s.values), _blob(weights), _labels(s)),
                     )
+                if plan.features is not None:
+                    db.execute(
+                        "INSERT INTO features VALUES (?, ?)", (json.dumps(plan.features.shape), _blob(plan.features))
+                    )
+            changeable = {"budget": plan.budget, "early_stop": plan.early_stop}
+            settings = changeable if entries[0].id else _settings(plan)
             db.executemany(
-                "REPLACE INTO study VALUES (?, ?)", [(key, json.dumps(value)) for key, value in _settings(plan).items()]
+                "REPLACE INTO study VALUES (?, ?)", [(key, json.dumps(value)) for key, value in settings.items()]
             )
             db.execute("INSERT INTO batches VALUES (?, ?)", (entries[0].batch, json.dumps(note_to_json(note))))
             rows = [

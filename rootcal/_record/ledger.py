@@ -45,6 +45,7 @@ class Plan:
     resampled: bool  # whether a trial is one row of `inputs`
     inputs: str | None  # a digest of `inputs`
     early_stop: bool = False
+    features: Array | None = None  # of `inputs`, if the method interpolates between rows
 
     @cached_property
     def rows(self) -> Array:
@@ -96,13 +97,16 @@ class Plan:
         }
 
     @classmethod
-    def restore(cls, settings: dict[str, Any], series: list[Series], weights: list[Array]) -> Self:
+    def restore(
+        cls, settings: dict[str, Any], series: list[Series], weights: list[Array], features: Array | None
+    ) -> Self:
         parameters = Parameters.from_plain(settings["bounds"])
         return cls(
             parameters=parameters,
             observations=Observations(series, weights, settings["rows"], settings["table"]),
             method=method_from_json(settings["method"]),
             initial=np.reshape(settings["initial"], (-1, len(parameters.names))),
+            features=features,
             early_stop=settings.get("early_stop", False),
             **{key: settings[key] for key in ("budget", "noisy", "seed", "resampled", "inputs")},
         )
@@ -271,10 +275,9 @@ class Ledger:
                 total[entry.row or 0] += output
                 count[entry.row or 0] += 1
         flat = total / np.where(count > 0, count, np.nan)
-        if self.noisy and estimate.residual is not None:
-            flat = target.mean - estimate.residual.reshape(flat.shape) / np.where(
-                target.factor > 0, target.factor, np.nan
-            )
+        residual = estimate.residual if self.noisy and estimate.by_row is None else estimate.by_row
+        if residual is not None:
+            flat = target.mean - residual.reshape(flat.shape) / np.where(target.factor > 0, target.factor, np.nan)
         return data.restore(flat if data.rows else flat[0], self.layout or ())
 
     def evidence(self) -> Evidence:
@@ -300,6 +303,8 @@ class Ledger:
             else np.zeros(0),
             scatter=float(self.target.scatter.sum()) if any_output else 0.0,
             budget=plan.budget // self.runs_per_trial,
+            features=plan.features,
+            factors=self.target.factor if plan.resampled and any_output else None,
             size=self.target.size if any_output else 0.0,
             variance=self.target.variance if any_output else 0.0,
         )

@@ -29,7 +29,14 @@ def fit_at(ledger: Ledger, evidence: Evidence, estimate: Estimate) -> tuple[Spli
     "The split of the expected residual at the answer, and the mean square that noise adds to one run there."
     site, noise, count = evidence.site(estimate.point), 0.0, evidence.repeats.sum()
     trials = [] if site is None else evidence.finished[site]
-    if estimate.residual is None:
+    if estimate.by_row is not None:
+        rows = np.flatnonzero(np.isfinite(estimate.by_row).all(1))
+        signed, square = ledger.target.summary(estimate.by_row[rows].ravel(), rows)
+        count = ledger.target.repeats[rows].sum()
+        # The fit has seen these rows and not the others, which it will miss by more.
+        unseen = 1 - len(rows) / len(evidence.setting.rows)
+        square *= 1 + 2 * unseen * len(estimate.point) / max(count - len(estimate.point), 1)
+    elif estimate.residual is None:
         signed, square = evidence.signed[trials].mean(), evidence.square[trials].mean()
     else:
         signed, square = ledger.target.summary(estimate.residual, slice(None))
@@ -44,6 +51,7 @@ SERIOUS = (
     "loss-returned",
     "noise-mismatch",
     "rough",
+    "flat-mean",
     "unfinished",
     "no-root",
     "cancelling",
@@ -56,10 +64,16 @@ SERIOUS = (
     "curved",
     "correlated",
     "drowned",
+    "uneven",
     "unchecked",
     "no-error-bars",
 )
 ADVISORY = ("poor-fit", "excess-error", "selective-failures", "failed-runs")
+_CAUSED_BY = {
+    "excess-error": "noise-mismatch",
+    "uneven": "drowned",
+    "stuck": "loss-returned",
+}  # only the cause is shown
 Warnings = dict[str, str]  # the text for each code
 
 
@@ -80,7 +94,9 @@ class _Diagnosis:
         self.values = ledger.plan.theta(estimate.point)[space.free]
         self.rmse = f"{np.sqrt(fit.mean_square) * ledger.target.unit:.3g}"
         # What a noisy simulator's own runs explain is no misfit.
-        self.misfit = self.spread.unexplained or not (evidence.setting.noisy or evidence.resampled)
+        self.misfit = (
+            self.spread.unexplained or estimate.by_row is not None or not (evidence.setting.noisy or evidence.resampled)
+        )
         self.poor = self.misfit and evidence.is_poor(fit.mean_square)
         reached, made = self.verdict.descents or (0, 0)
         self.agreed = reached >= max(2, made / 2)
@@ -88,10 +104,29 @@ class _Diagnosis:
     def named(self, numbers: Iterable[int], word: str = "and") -> str:
         return _listed((self.names[j] for j in numbers), word)
 
+    def _repeats_drift(self) -> bool:
+        "Whether whole repeats of a deterministic model's output lie high or low together."
+        data = self.ledger.plan.observations
+        if self.evidence.setting.noisy or data.rows:
+            return False
+        deviations = [
+            (
+                np.where(used, series.values - (np.nan_to_num(series.values) * used).sum(0) / used.sum(0).clip(1), 0)
+                * weights
+            )[used]
+            for series, weights, used, repeated in zip(data.series, data.weights, data.used, self.ledger.layout or ())
+            if repeated and series.values.ndim > 1
+        ]
+        return bool(deviations) and self.evidence.is_correlated(np.concatenate(deviations) / self.ledger.target.unit)
+
     @cached_property
     def correlated(self) -> bool:
+        if self.verdict.patterned or self._repeats_drift():
+            return True
         return (
-            self.misfit and self.estimate.residual is not None and self.evidence.is_correlated(self.estimate.residual)
+            self.misfit
+            and self.estimate.residual is not None
+            and self.evidence.is_correlated(self.estimate.residual[self.evidence.repeats > 0])
         )
 
     @cached_property
@@ -122,8 +157,13 @@ class _Diagnosis:
             return {
                 "rough": "The output jumps or ripples as the parameters change, by about as much as it misses the "
                 "data, so the error bars are only a guide. If the simulator is stochastic with a fixed seed inside, "
-                "let it take rng or seed. Otherwise tighten its tolerances, or fit averages that smooth the "
-                f"jumps.{integer}"
+                "let it take rng or seed. Otherwise tighten its tolerances, print more digits, or fit averages that "
+                f"smooth the jumps.{integer}"
+            }
+        if verdict.flat:
+            return {
+                "flat-mean": "The mean residual hardly depends on the parameters, so it is too flat to place a root. "
+                "Use method='vector', which fits every output."
             }
         if verdict.converged is False and not verdict.no_root:
             return {
@@ -169,7 +209,11 @@ class _Diagnosis:
             }
         means = np.array([evidence.signed[trials].mean() for trials in evidence.finished if trials])
         one_sided = np.mean(np.sign(means) == np.sign(fit.signed)) > 0.95
-        if one_sided and fit.signed_square > max(between.spatial, (_ROOTLESS * np.median(abs(means[:10]))) ** 2):
+        if (
+            one_sided
+            and self.verdict.explored
+            and fit.signed_square > max(between.spatial, (_ROOTLESS * np.median(abs(means[:10]))) ** 2)
+        ):
             side = "low" if fit.signed > 0 else "high"
             return {
                 "no-root": f"No root was found: on average the model's output stays too {side}. The answer is the "
@@ -179,7 +223,7 @@ class _Diagnosis:
 
     def about_the_parameters(self) -> Warnings:
         found, spread = {}, self.spread
-        if self.on_bounds:
+        if self.on_bounds and (self.verdict.explored or self.verdict.converged):
             found["on-bound"] = (
                 f"{'; '.join(self.on_bounds)}. The best fit may lie beyond, and any error bars are only approximate. "
                 "Widen the range, or fix the parameter there if the bound is a real limit."
@@ -223,10 +267,15 @@ class _Diagnosis:
                 "The data lie further from the fit than the simulator's own noise explains. The error bars count the "
                 "excess as independent measurement error. If it is not that, add what the model lacks."
             )
+        if self.spread.uneven and not self.correlated:
+            found["uneven"] = (
+                "The errors are larger in the values that decide the fit, so the error bars are too narrow. Give "
+                "weights, 1 over each value's error, or fit logarithms."
+            )
         if not self.verdict.checked:
             found["unchecked"] = (
-                "The error bars are untested: the runs that test them were not all made, or failed. Raise the budget; "
-                "with a journal, the same call goes on from here."
+                "The error bars are untested: the runs that test them were not all made, or failed. Raise the budget, "
+                "to ten batches or more if you set batch; with a journal, the same call goes on from here."
             )
         return found
 
@@ -280,7 +329,9 @@ def _about_failures(ledger: Ledger, evidence: Evidence, estimate: Estimate) -> W
         "Each one's reason is in result.history."
     )
     steps = np.diag(np.minimum(_BESIDE, 2 * np.fmin(half_widths(estimate.spread), 1)) * np.ones(len(estimate.point)))
-    if blocked(evidence, estimate.point + np.vstack([steps, -steps])).any():
+    verdict = estimate.verdict  # probes that worked all round a deterministic fit show that failures did not stop it
+    surrounded = verdict.descents is not None and verdict.converged and verdict.checked
+    if not surrounded and blocked(evidence, estimate.point + np.vstack([steps, -steps])).any():
         found["beside-failures"] = (
             "The answer lies beside points that failed, so a better fit may be hidden among them. Find out why they "
             "fail."
@@ -302,11 +353,11 @@ def _about_the_runs(ledger: Ledger, evidence: Evidence) -> Warnings:
         )
     if ledger.plan.noisy is False and ledger.varies():
         found["noise-mismatch"] = "noisy=False was given, but two runs at the same point differed. Pass noisy=True."
-    if evidence.resampled and ledger.plan.method.name == "auto":
-        enough = len(ledger.plan.rows) * 3 * (evidence.setting.dimension + 2)
+    in_use = name_in_use(ledger.plan.method, evidence)
+    if evidence.resampled and (in_use == "minimize" or (in_use == "root" and ledger.plan.method.name == "auto")):
         found["resampled"] = (
-            f"The budget is too small to run every row of inputs at each point, so rows were resampled and the "
-            f"fit is rough. A new study with a budget of {enough} would use them all."
+            "A few rows of inputs were drawn afresh at each point, so the fit is rough. A new study with the default "
+            "method makes far better use of the same budget."
         )
     return found
 
@@ -315,9 +366,5 @@ def diagnose(ledger: Ledger, evidence: Evidence, estimate: Estimate, fit: Split,
     "Every warning that the runs call for."
     case = _Diagnosis(ledger, evidence, estimate, fit, noise)
     found = case.about_the_search() or case.about_the_fit() | case.about_the_parameters() | case.about_the_error_bars()
-    return (
-        found
-        | _about_the_series(ledger)
-        | _about_failures(ledger, evidence, estimate)
-        | _about_the_runs(ledger, evidence)
-    )
+    found |= _about_the_series(ledger) | _about_failures(ledger, evidence, estimate) | _about_the_runs(ledger, evidence)
+    return {code: text for code, text in found.items() if _CAUSED_BY.get(code) not in found}

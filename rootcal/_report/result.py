@@ -153,7 +153,11 @@ class Result:
         if any(self._ledger.layout or ()):
             values += " (repeated observations of the output)"
         if self._ledger.plan.resampled:
-            values += ", estimated from the rows drawn at the answer"
+            values += (
+                ", estimated from the rows that were run"
+                if self.method == "vector"
+                else ", estimated from the rows drawn at the answer"
+            )
         if data.gaps:
             values += f", with {_counted(data.gaps, 'gap')} left out"
         kind = "noisy" if self.noisy else "deterministic"
@@ -218,13 +222,16 @@ def _plain(ledger: Ledger) -> dict[str, Any]:
         "settings": ledger.plan.settings(),
         "series": [vars(series) for series in data.series],
         "weights": data.weights,
+        "features": ledger.plan.features,
         "runs": [vars(entry) | {"outcome": entry.outcome and vars(entry.outcome)} for entry in ledger.entries],
         "notes": [note_to_json(note) for note in ledger.notes],
     }
 
 
 def _from_plain(state: dict[str, Any]) -> Ledger:
-    plan = Plan.restore(state["settings"], [Series(**series) for series in state["series"]], state["weights"])
+    plan = Plan.restore(
+        state["settings"], [Series(**series) for series in state["series"]], state["weights"], state["features"]
+    )
     entries = [Entry(**run | {"outcome": run["outcome"] and Outcome(**run["outcome"])}) for run in state["runs"]]
     return Ledger(plan, entries, [note_from_json(note) for note in state["notes"]])
 

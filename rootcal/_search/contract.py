@@ -72,6 +72,8 @@ class Evidence:
     budget: int  # in trials
     variance: float = 0.0  # of the weighted observations: the loss of a model that predicts their mean
     size: float = 0.0  # the length of the residual of a model that predicts zero
+    features: Array | None = None  # (rows, p) numbers on the unit cube that describe `inputs`, if rows are resampled
+    factors: Array | None = None  # (rows, m) what each row's outputs are multiplied by in its residual; likewise
 
     @property
     def left(self) -> int:
@@ -94,9 +96,8 @@ class Evidence:
         "Whether a fit with this mean square explains less than half of the data's variance."
         return bool(loss > self.variance / 2 > 1e-18 * self.size**2)
 
-    def is_correlated(self, residual: Array) -> bool:
-        "Whether neighbouring entries of `residual` are more alike than chance explains, and enough so to matter."
-        used = residual[self.repeats > 0]
+    def is_correlated(self, used: Array) -> bool:
+        "Whether neighbouring residuals in `used` are more alike than chance explains, and enough so to matter."
         chance = _BY_CHANCE / np.sqrt(len(used)) - 1 / len(used)  # a fitted residual leans the other way
         return not self.is_exact(used @ used) and bool(used[1:] @ used[:-1] > max(_CORRELATED, chance) * (used @ used))
 
@@ -172,6 +173,7 @@ class Spread:
     dof: Array | float = np.inf  # of Student's t, for intervals
     loose: tuple[tuple[int, ...], ...] = ()  # parameters, or combinations, that the data do not determine
     missing: str = ""  # why there is no covariance
+    uneven: bool = False  # whether the values that decide the fit have larger errors than the rest
     unexplained: bool = False  # whether the data lie further from the fit than a noisy simulator's own runs do
 
 
@@ -187,6 +189,9 @@ class Verdict:
     plateau: tuple[int, ...] = ()  # they have no effect here, and do have one elsewhere
     curved: tuple[int, ...] = ()  # the loss at the ends of their intervals is not as predicted
     rival: bool = False  # whether a run far outside the intervals fits as well
+    explored: bool = True  # whether the search has seen enough of the box to blame a bound
+    flat: bool = False  # whether the mean residual hardly depends on the parameters, from a method that seeks its root
+    patterned: bool = False  # whether similar rows of `inputs` have similar residuals
     no_root: str = ""  # why the mean residual did not reach zero, from a method that seeks its root
 
 
@@ -201,6 +206,7 @@ class Estimate:
     verdict: Verdict
     noise: float = 0.0  # what the noise in `residual` adds to its sum of squares
     signed: float | None = None  # the metamodel's mean residual, from a method that seeks its root
+    by_row: Array | None = None  # (rows, m) the residual in place of `residual`; NaN for a row that was not run
 
 
 @runtime_checkable

@@ -21,17 +21,16 @@ from .vector.root_finding import VectorRootFinding
 class Auto:
     "Hands each call to the method that suits the study."
 
+    subset: bool = True  # False in studies of the first release
     name: ClassVar[str] = "auto"
 
     def resamples(self, setting: Setting) -> bool:
-        return len(setting.rows) > 0 and setting.budget <= len(setting.rows) * (
-            VectorRootFinding().least_trials(setting, False) + 1
-        )
+        return VectorRootFinding().resamples(setting)
 
     def pick(self, setting: Setting, resampled: bool) -> Method:
-        if not resampled:
+        if self.subset or not resampled:
             return VectorRootFinding()
-        return RootFinding() if setting.dimension == 1 else Minimization()
+        return RootFinding(doubt=0) if setting.dimension == 1 else Minimization(resampling="bootstrap")
 
     def least_trials(self, setting: Setting, resampled: bool) -> int:
         return self.pick(setting, resampled).least_trials(setting, resampled)
@@ -49,10 +48,19 @@ class Auto:
 _BY_NAME: dict[str, Any] = {"auto": Auto, "root": RootFinding, "minimize": Minimization, "vector": VectorRootFinding}
 
 
+_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
+    "auto": {"subset": False},
+    "vector": {"subset": False},
+    "root": {"doubt": 0.0},
+    "minimize": {"resampling": "bootstrap"},
+}
+
+
 def choose_method(method: str | Method) -> Method:
     "The method object for the user's `method` argument."
     if isinstance(method, str) and method in _BY_NAME:
-        return method_from_json({"name": method})
+        chosen: Method = _BY_NAME[method]()
+        return chosen
     if not isinstance(method, Auto | RootFinding | Minimization | VectorRootFinding):
         raise ValueError(f"method must be one of {list(_BY_NAME)} or an object such as RootFinding(), not {method!r}")
     return method
@@ -67,5 +75,6 @@ def method_to_json(method: Any) -> dict[str, Any]:
 
 
 def method_from_json(stored: dict[str, Any]) -> Method:
-    method: Method = _BY_NAME[stored["name"]](**{key: value for key, value in stored.items() if key != "name"})
+    options = _AS_FIRST_RELEASED[stored["name"]] | {key: value for key, value in stored.items() if key != "name"}
+    method: Method = _BY_NAME[stored["name"]](**options)
     return method

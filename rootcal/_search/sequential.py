@@ -10,6 +10,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import stdtrit
 
 from .._base import Array, one_of, whole, within
 from .contract import Estimate, Evidence, Setting, Spread, Trial, Verdict
@@ -30,6 +32,8 @@ _STEPS_WORTH_TAKING = 8  # if the budget cannot run every row for this many step
 _NEAR_ROOT = 0.05  # of the typical mean residual: near enough to zero, once its sign is known to change
 _ON_ROOT = 1e-6  # the same where it only touches zero
 _Metamodel = Literal["kriging", "stochastic"] | None
+_Resampling = Literal["bootstrap", "stratified"]
+_EXPLORED = 0.25  # the search has seen the box if no point of it is further than this from a run
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,12 @@ class _Fit:
     best: int  # an index into the four above
 
 
+def _explored(evidence: Evidence) -> bool:
+    "Whether the runs cover the box well enough for the bounds, or the model, to be blamed for a bad answer."
+    d = evidence.setting.dimension
+    return d == 1 or bool(cdist(np.random.default_rng(0).random((200, d)), evidence.points).min(1).max() < _EXPLORED)
+
+
 class _Sequential:
     _root: ClassVar[bool]
     acquisition: Acquisition
@@ -55,11 +65,13 @@ class _Sequential:
     anisotropic: bool
     starts: int
     iterations: int
+    resampling: _Resampling
 
     def __post_init__(self) -> None:
         one_of("acquisition", self.acquisition, "lcb", "pi", "ei")
         one_of("metamodel", self.metamodel, "kriging", "stochastic", None)
         one_of("kernel", self.kernel, "rbf", "matern")
+        one_of("resampling", self.resampling, "bootstrap", "stratified")
         within("kappa", self.kappa, 0)
         least = {
             "replications": 2 if self.metamodel == "stochastic" else 1,
@@ -101,8 +113,9 @@ class _Sequential:
     def _next_point(self, evidence: Evidence, fit: _Fit, box: Array, taken: Array, rng: np.random.Generator) -> Array:
         "The best point (1, d) that is worth running: in `box` if possible. None (0, d) if integers leave no point."
         objective = cost(fit.model, self.acquisition, root=self._root, best=fit.mean[fit.best], kappa=self.kappa)
-        # Only stochastic kriging learns anything from a second visit.
-        visited = taken if self._stochastic(evidence) else np.vstack([evidence.points, taken])
+        # One rule for every metamodel: a point is visited once. Only among whole numbers may a noisy study return.
+        may_return = evidence.setting.levels.all() and self._replications(evidence.setting, evidence.resampled) > 1
+        visited = taken if may_return else np.vstack([evidence.points, taken])
 
         def allowed(points: Array) -> Array:
             points = evidence.setting.snap(points)
@@ -159,13 +172,30 @@ class _Sequential:
     def confirmed(self, evidence: Evidence) -> bool:
         return False  # the paper has no stopping rule but the budget
 
+    def _row(self, evidence: Evidence, replication: int, rng: np.random.Generator) -> int | None:
+        "The row of `inputs` for a point's next replication."
+        if not evidence.resampled:
+            return None
+        strata = self.replications if self.resampling == "stratified" else 1
+        # Strata come in a shuffled order, so a point that the budget cuts short is not left with the lowest rows.
+        order = np.random.default_rng([evidence.setting.seed, replication // strata, 1]).permutation(strata)
+        return draw_row(evidence.setting.rows, int(order[replication % strata]), strata, rng)
+
     # What follows is the baseline's behaviour, which RootFinding overrides.
 
     def _maker(self, evidence: Evidence, rng: np.random.Generator) -> Replicate:
-        return lambda point, j: Trial(point, draw_row(evidence.setting.rows, j, 1, rng) if evidence.resampled else None)
+        return lambda point, j: Trial(point, self._row(evidence, j, rng))
 
     def _noise(self, evidence: Evidence, sites: Array, samples: list[Array]) -> Array:
-        return replication_noise(samples)
+        noise = replication_noise(samples)
+        if evidence.resampled and self.resampling == "stratified":
+            rank = dict(zip(evidence.setting.rows.tolist(), range(len(evidence.setting.rows))))
+            for i, (sample, site) in enumerate(zip(samples, sites)):
+                if len(sample) >= max(self.replications, 2):
+                    noise[i] = stratified_noise(
+                        sample, np.array([rank[evidence.trials[t].row] for t in evidence.finished[site]])
+                    )
+        return noise
 
     def _box(self, evidence: Evidence, fit: _Fit) -> Array:
         return search_box(evidence.points, np.empty((0, 2), int))
@@ -175,7 +205,7 @@ class _Sequential:
 
     def _judge(self, evidence: Evidence, fit: _Fit) -> tuple[Spread, Verdict]:
         why = "a metamodel of the squared residual cannot give them; method='vector' can"
-        return Spread(None, missing=why), Verdict(converged=None)
+        return Spread(None, missing=why), Verdict(converged=None, explored=_explored(evidence))
 
 # %% ../../nbs/search/sequential.ipynb #db4d1f5b
 @dataclass(frozen=True)
@@ -195,10 +225,31 @@ class Minimization(_Sequential):
     anisotropic: bool = False
     starts: int = 10
     iterations: int = 10
+    resampling: _Resampling = "stratified"
     name: ClassVar[str] = "minimize"
     _root: ClassVar[bool] = False
 
 # %% ../../nbs/search/sequential.ipynb #cf25d827
+_FLAT = 0.1  # of the change in the RMSE: a mean that changes less hardly sees the parameters
+_SURE = 3.5  # standard errors
+
+
+def _is_flat(evidence: Evidence, fit: _Fit) -> bool:
+    "Whether the mean residual depends too little on the parameters for its root to mean anything."
+    means, counts = np.array([sample.mean() for sample in fit.samples]), evidence.counts[fit.sites]
+    if len(means) < 3:
+        return False
+    if np.median(counts) < 2:
+        return bool(np.ptp(means) < _FLAT * np.ptp(np.sqrt(evidence.totals[fit.sites])))
+    errors = np.sqrt(replication_noise(fit.samples)) + 1e-12 * np.sqrt(evidence.totals[fit.sites]) + 1e-100
+    if (abs(means) > errors * stdtrit(np.maximum(counts - 1, 1), 1 - 0.005 / len(means))).any():
+        return False  # some point's sign is sure, allowing for how many were tried
+    weights = np.where(counts > 2, errors.min() / errors, 0) ** 2 + 1e-300
+    offsets = evidence.points[fit.sites] - np.average(evidence.points[fit.sites], 0, weights)
+    trend = (weights * means) @ offsets / (errors.min() * np.sqrt(weights @ offsets**2) + 1e-300)
+    return bool(abs(trend).max() < _SURE)
+
+
 @dataclass(frozen=True)
 class RootFinding(_Sequential):
     """The paper's method: krige the mean signed residual and search for its root.
@@ -236,6 +287,8 @@ class RootFinding(_Sequential):
         Whether the j-th replication at every point shares its random numbers.
     resampling
         How rows of `inputs` are drawn: "bootstrap" or "stratified".
+    doubt
+        The least value of 1 - P when stochastic RSS ranks boxes. 0 is the paper's rule.
     """
 
     acquisition: Acquisition = "lcb"
@@ -253,7 +306,8 @@ class RootFinding(_Sequential):
     floor: float = 1e-8
     adaptive: bool = False
     common_random_numbers: bool = False
-    resampling: Literal["bootstrap", "stratified"] = "stratified"
+    resampling: _Resampling = "stratified"
+    doubt: float = 0.0
     name: ClassVar[str] = "root"
     _root: ClassVar[bool] = True
 
@@ -261,7 +315,7 @@ class RootFinding(_Sequential):
         super().__post_init__()
         within("alpha", self.alpha, 0, 1)
         within("floor", self.floor, 1e-300, 1)
-        one_of("resampling", self.resampling, "bootstrap", "stratified")
+        within("doubt", self.doubt, 0, 1)
         one_of("rss", self.rss, True, False)
         if self.adaptive and (self.metamodel == "kriging" or not self.rss):
             raise ValueError(
@@ -269,51 +323,31 @@ class RootFinding(_Sequential):
             )
 
     def _maker(self, evidence: Evidence, rng: np.random.Generator) -> Replicate:
-        setting, common = evidence.setting, self.common_random_numbers
-        strata = self.replications if self.resampling == "stratified" else 1
-
-        def make(point: Array, j: int) -> Trial:
-            source = np.random.default_rng([setting.seed, j]) if common else rng
-            # Strata come in a shuffled order, so a point that the budget cuts short is not left with the lowest rows.
-            stratum = (
-                int(np.random.default_rng([setting.seed, j // strata, 1]).permutation(strata)[j % strata])
-                if evidence.resampled
-                else 0
-            )
-            return Trial(
-                point,
-                draw_row(setting.rows, stratum, strata, source) if evidence.resampled else None,
-                j if common else None,
-            )
-
-        if not common:
-            return make
+        if not self.common_random_numbers:
+            return super()._maker(evidence, rng)
         # A second visit must go on to new streams: the old ones would only repeat themselves.
         used = {point.tobytes(): len(members) for point, members in zip(evidence.points, evidence.members)}
 
         def continued(point: Array, j: int) -> Trial:
             used[point.tobytes()] = used.get(point.tobytes(), 0) + 1
-            return make(point, used[point.tobytes()] - 1)
+            stream = used[point.tobytes()] - 1
+            return Trial(
+                point, self._row(evidence, stream, np.random.default_rng([evidence.setting.seed, stream])), stream
+            )
 
         return continued
 
     def _noise(self, evidence: Evidence, sites: Array, samples: list[Array]) -> Array:
-        noise, trials = (
-            replication_noise(samples),
-            [[evidence.trials[i] for i in evidence.finished[site]] for site in sites],
-        )
-        if self.common_random_numbers:
-            return common_noise(samples, [[trial.stream or 0 for trial in group] for group in trials], noise)
-        if evidence.resampled and self.resampling == "stratified":
-            rank = dict(zip(evidence.setting.rows.tolist(), range(len(evidence.setting.rows))))
-            for i, (sample, group) in enumerate(zip(samples, trials)):
-                if len(sample) >= self.replications:
-                    noise[i] = stratified_noise(sample, np.array([rank[trial.row] for trial in group]))
-        return noise
+        if not self.common_random_numbers:
+            return super()._noise(evidence, sites, samples)
+        streams = [[evidence.trials[i].stream or 0 for i in evidence.finished[site]] for site in sites]
+        return common_noise(samples, streams, replication_noise(samples))
 
     def _pairs(self, evidence: Evidence, fit: _Fit) -> Array:
         if self._stochastic(evidence):
-            return likely_brackets(evidence.points[fit.sites], fit.mean, fit.std, alpha=self.alpha, floor=self.floor)
+            return likely_brackets(
+                evidence.points[fit.sites], fit.mean, fit.std, alpha=self.alpha, floor=self.floor, doubt=self.doubt
+            )
         return brackets(evidence.points[fit.sites], fit.mean, floor=self.floor)
 
     def _box(self, evidence: Evidence, fit: _Fit) -> Array:
@@ -337,13 +371,19 @@ class RootFinding(_Sequential):
         distance, typical = abs(fit.mean[fit.best]), np.median(abs(fit.mean[:10]))
         error = fit.std[fit.best] or np.sqrt(replication_noise(fit.samples)[fit.best])
         crossed = len(self._pairs(evidence, fit)) > 0
+        if _is_flat(evidence, fit):
+            return Spread(None), Verdict(converged=False, flat=True)
         if distance <= 3 * error or distance <= typical * (_NEAR_ROOT if crossed else _ON_ROOT):
             return root_spread(evidence, fit.model, int(fit.sites[fit.best]), error), Verdict(converged=True)
+        side, explored = "low" if fit.mean[fit.best] > 0 else "high", _explored(evidence)
         if crossed:
             why = "the mean residual changes sign, but no point came near zero. It may jump, or need more runs"
-        else:
-            side = "low" if fit.mean[fit.best] > 0 else "high"
+        elif explored:
             why = f"on average the model's output was too {side} at every point tried. Check the bounds and the model"
-        return Spread(None, missing="the search did not converge; raise the budget"), Verdict(
-            converged=False, no_root=why
-        )
+        else:
+            why = (
+                f"on average the model's output was too {side} at every point tried, but those cover little of the "
+                "box. Raise initial_points or the budget"
+            )
+        verdict = Verdict(converged=False, no_root=why, explored=explored)
+        return Spread(None, missing="the search did not converge; raise the budget"), verdict

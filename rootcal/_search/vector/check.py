@@ -106,7 +106,9 @@ class Examination:
     @property
     def looks_wrong(self) -> bool:
         evidence = self.evidence
-        return evidence.is_poor(evidence.totals[self.check.centre]) or evidence.is_correlated(self.residual)
+        return evidence.is_poor(evidence.totals[self.check.centre]) or evidence.is_correlated(
+            self.residual[evidence.repeats > 0]
+        )
 
     def toward_zero(self) -> Array | None:
         """The first point, on shrinking the undetermined parameters together, that is yet to run or changes the output.

@@ -11,10 +11,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._base import whole, within
+from ..._base import one_of, whole, within
 from ..contract import Estimate, Evidence, Setting, Trial
 from ..notes import Note
-from . import answer, deterministic, noisy
+from . import answer, deterministic, noisy, rows
 
 # %% ../../../nbs/search/vector/root_finding.ipynb #3b379726
 @dataclass(frozen=True, kw_only=True)
@@ -27,30 +27,42 @@ class VectorRootFinding:
         Runs at each point of a noisy simulator. Left out: 2 at first, and more as the search settles.
     kappa
         The weight of uncertainty while a noisy search looks for its basin.
+    subset
+        Whether to search on a subset of the rows of `inputs` when the budget is short. False runs every row at each point.
     """
 
     replications: int | None = None
     kappa: float = 1.0
+    subset: bool = True
     name: ClassVar[str] = "vector"
 
     def __post_init__(self) -> None:
+        one_of("subset", self.subset, True, False)
         within("kappa", self.kappa, 0)
         if self.replications is not None:
             object.__setattr__(self, "replications", whole("replications", self.replications, 2))
 
     def resamples(self, setting: Setting) -> bool:
-        return False
+        return self.subset and rows.takes_a_subset(setting)
 
     def least_trials(self, setting: Setting, resampled: bool) -> int:
+        if resampled:
+            return min((setting.dimension + 2) ** 2, 21)  # a start on a few rows; the paper's methods need 21
         return max(setting.dimension + 1, len(setting.initial)) * ((self.replications or 2) if setting.noisy else 1) + 1
 
     def propose(self, evidence: Evidence, count: int | None, rng: np.random.Generator) -> tuple[list[Trial], Note]:
+        if evidence.resampled:
+            return rows.propose(evidence, count, rng)
         if evidence.setting.noisy:
             return noisy.propose(evidence, count, rng, kappa=self.kappa, replications=self.replications)
         return deterministic.propose(evidence, count, rng)
 
     def estimate(self, evidence: Evidence) -> Estimate:
+        if evidence.resampled:
+            return rows.estimate(evidence)
         return noisy.estimate(evidence) if evidence.setting.noisy else answer.estimate(evidence)
 
     def confirmed(self, evidence: Evidence) -> bool:
+        if evidence.resampled:
+            return rows.confirmed(evidence)
         return noisy.confirmed(evidence) if evidence.setting.noisy else answer.confirmed(evidence)

@@ -130,6 +130,10 @@ class VectorKriging:
             self._variance * np.maximum(prior[:, None] - (self._kernel(x)[0] @ self._basis) ** 2 @ self._inverse, 0)
         )
 
+    def held_out(self) -> Array:
+        "By how much (n, k) each value would be missed if it were left out and predicted from the others."
+        return np.asarray(self._a / (self._basis**2 @ self._inverse))
+
     def _kernel_gradient(self, at: Array) -> Array:
         x = (at - self.origin) / self.width
         slope = correlation("matern", x[None], self._x, self.lengths)[1]
