@@ -31,6 +31,7 @@ website:
           - guides/resume.ipynb
           - guides/cluster.ipynb
           - guides/csv.ipynb
+          - guides/rows.ipynb
           - guides/influenza.ipynb
           - guides/queue.ipynb
           - guides/hymod.ipynb
@@ -62,6 +63,9 @@ website:
           - search/vector/pooling.ipynb
           - search/vector/noisy.ipynb
           - search/vector/window.ipynb
+          - search/vector/subset.ipynb
+          - search/vector/row_fit.ipynb
+          - search/vector/rows.ipynb
           - search/uncertainty.ipynb
       - section: Reference
         contents:
@@ -77,6 +81,7 @@ website:
               - problem/parameters.ipynb
               - problem/series.ipynb
               - problem/observations.ipynb
+              - problem/features.ipynb
               - search/contract.ipynb
               - search/notes.ipynb
               - search/design.ipynb

@@ -31,7 +31,10 @@ def log_same_sign(za: Array, zb: Array) -> Array:
 def likely_brackets(
     points: Array, mean: Array, std: Array, *, alpha: float = 0.95, floor: float = 1e-8, doubt: float = 0.0
 ) -> Array:
-    "The pairs (k, 2) with opposite signs at probability `alpha` or more, least volume first. `doubt` is a floor on 1 - P."
+    """The pairs (k, 2) that have opposite signs with probability `alpha` or more, least volume first.
+
+    `doubt` is the least value that 1 - P takes in the volume.
+    """
     z = mean / np.maximum(std, 1e-100 * abs(mean) + 1e-300)
     same = log_same_sign(z[:, None], z)
     pairs = np.argwhere(np.triu(-np.expm1(np.minimum(same, 0)) >= alpha, 1))

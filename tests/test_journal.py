@@ -228,5 +228,5 @@ def test_the_version_1_journal_opens_whole_and_continues(tmp_path):
     ):
         assert_array_equal(np.r_[record.output["line"], record.output["count"]], np.frombuffer(blob, "<f8"))
     new = run(simulate, observed, bounds, budget=160, **options)
-    assert new.runs == 160
+    assert new.runs == 160 and sql(path, "PRAGMA user_version") == [(2,)]
     assert_allclose(new.theta, [2, 0.5, 4, 0], atol=0.3)

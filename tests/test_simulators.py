@@ -202,10 +202,19 @@ def test_kriging_runs_every_row_at_each_point(method, batch):
     assert_allclose(result.theta, 2, atol=1e-3)
 
 
-@pytest.mark.parametrize(("bounds", "name"), [([(0, 5), 0.5], "root"), (BOUNDS, "minimize")])
-def test_too_many_rows_for_the_budget_are_resampled(bounds, name):
+@pytest.mark.parametrize(("bounds", "method"), [([(0, 5), 0.5], "root"), (BOUNDS, "minimize")])
+def test_the_papers_methods_resample_rows_in_strata(bounds, method):
     x = np.linspace(0, 9, 1000)
     y = np.where(np.arange(1000) % 7, 2 + 0.5 * x, np.nan)
-    result = run(lambda t, x: t[0] + t[1] * x, y, bounds, inputs=x, budget=250)
-    assert result.method == name and all(r.row % 7 for r in result.history)
+    result = run(lambda t, x: t[0] + t[1] * x, y, bounds, inputs=x, budget=250, method=method)
+    assert all(r.row % 7 for r in result.history)
     assert np.sqrt(np.nanmean((result.theta[0] + result.theta[1] * x - y) ** 2)) < 0.5
+    last = np.sort([r.row for r in result.history[-10:]])
+    assert (abs(last - np.arange(50, 1000, 100)) <= 52).all()
+
+
+def test_a_search_that_saw_little_of_the_box_does_not_blame_the_bounds():
+    result = run(
+        lambda t: 1 + t[0] + t[1] - 9 * np.exp(-400 * ((t - 0.7) ** 2).sum()), 0, [(0, 1)] * 2, method="root", budget=6
+    )
+    assert "cover little of the box" in result.warnings[0] and "bound" not in "".join(result.warnings)

@@ -95,7 +95,8 @@ def calibrate(
         Whether two runs at one point can differ. Left out: yes if `simulate` names `rng` or `seed`; otherwise one run
         is repeated to find out.
     inputs
-        One row for each row of `observed`. A run gets one of them as `x`, and returns that row's output.
+        One row for each row of `observed`. A run gets one of them as `x`, and returns that row's output. There may
+        be far more rows than runs.
     weights
         They multiply residuals: one for each output, or a dict by series.
     initial

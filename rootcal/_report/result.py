@@ -46,7 +46,7 @@ class Result:
     mean_residual
         Its mean: positive where the model is too low.
     expected
-        That expected output, NaN where it is unknown.
+        That expected output, NaN where it is unknown, as for a row of `inputs` that was not run.
     runs
         How many runs have ended.
     failures

@@ -75,7 +75,9 @@ def least_squares_spread(
     used = evidence.repeats > 0
     return replace(
         spread,
-        uneven=not evidence.is_exact(residual @ residual) and _is_uneven(residual[used], jacobian[used], inverse),
+        uneven=probed
+        and not evidence.is_exact(residual @ residual)
+        and _is_uneven(residual[used], jacobian[used], inverse),
     )
 
 

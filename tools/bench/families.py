@@ -262,3 +262,37 @@ def _tide(t, rng):
 def tide(t, rng):
     """A noisy wave of unknown frequency."""
     return _tide(t, rng)
+
+
+ROWS = np.random.default_rng(0).uniform(0, 10, 3000)
+
+
+def _step(t, x):
+    return t[0] * expit(t[1] * (x - t[2]))
+
+
+def _uneven_steps(t, rng):
+    return _step(t, ROWS) + (0.05 + 0.1 * _step(t, ROWS)) * rng.standard_normal(len(ROWS))
+
+
+@family("many rows", [3, 1.5, 4], [(1, 6), (0.3, 5), (0, 10)], 600, source=_uneven_steps, options={"inputs": ROWS})
+def dose_response(t, x):
+    """An S-curve on 3,000 rows, with errors that grow along it."""
+    return _step(t, x)
+
+
+def _arrivals(t, x, rng):
+    return rng.poisson(t[0] * np.exp(-x / t[1]))
+
+
+@family(
+    "many rows",
+    [80, 4],
+    [(20, 200), (1, 10)],
+    600,
+    source=lambda t, rng: _arrivals(t, ROWS, rng),
+    options={"inputs": ROWS},
+)
+def noisy_rows(t, x, rng):
+    """Poisson counts on 3,000 rows."""
+    return _arrivals(t, x, rng)

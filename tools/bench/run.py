@@ -12,7 +12,7 @@ import sys
 import time
 import tracemalloc
 from importlib.metadata import version
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 
 import families
@@ -20,6 +20,7 @@ import loky
 import numpy as np
 from peers import PEERS, solve
 from problems import PROBLEMS, case
+from scipy.optimize import least_squares
 
 import rootcal
 from rootcal.models import influenza, mm1
@@ -110,27 +111,43 @@ def methods():
 
 
 CURVES = {
-    "decay, one parameter": (1, lambda t, x: t[0] * np.exp(-x)),
-    "power, one parameter": (1, lambda t, x: x ** t[0]),
+    "height of a decay": (1, lambda t, x: t[0] * np.exp(-x)),
+    "power": (1, lambda t, x: (1 + x) ** t[0]),
+    "tilt about the middle": (1, lambda t, x: t[0] * (x - 1.5)),
+    "place of a peak": (1, lambda t, x: np.exp(-4 * (x - 0.5 - t[0]) ** 2)),
     "decay, two parameters": (2, lambda t, x: t[0] * np.exp(-t[1] * x)),
-    "line, two parameters": (2, lambda t, x: t[0] + t[1] * (x - 1.5)),
     "parabola, three parameters": (3, lambda t, x: np.polyval(t, x - 1.5)),
 }
 
 
+def _subsample(model, x, y, d, budget):
+    """The best of 6(d + 1) passes of SciPy's least squares over the first rows, which are in random order."""
+    passes, seen = 6 * (d + 1), []
+    x, y = x[: budget // passes], y[: budget // passes]
+
+    def residual(theta):
+        seen.append(theta.copy())
+        return y - model(theta, x)
+
+    least_squares(residual, np.ones(d), bounds=(0, 2))
+    return min(seen[:passes], key=lambda theta: np.sum((y - model(theta, x)) ** 2))
+
+
 def _rows(name, method, seed):
     (d, model), rng = CURVES[name], np.random.default_rng([seed, 3])
-    x, truth = rng.uniform(0, 3, 500), rng.uniform(0.5, 1.5, d)
-    y = model(truth, x) + 0.05 * rng.standard_normal(500)
-    result = rootcal.calibrate(
-        model, y, [(0, 2)] * d, inputs=x, budget=120 * d, method=method, seed=seed, progress=False
-    )
-    return np.sqrt(np.mean((model(result.theta, x) - model(truth, x)) ** 2))
+    x, truth, budget = rng.uniform(0, 3, 2000), rng.uniform(0.5, 1.5, d), 150 * (d + 1)
+    y = model(truth, x) + 0.05 * rng.standard_normal(2000)
+    if method == "subsample":
+        theta = _subsample(model, x, y, d, budget)
+    else:
+        options = {"inputs": x, "budget": budget, "method": method, "seed": seed, "progress": False}
+        theta = rootcal.calibrate(model, y, [(0, 2)] * d, **options).theta
+    return np.mean((model(theta, x) - model(truth, x)) ** 2)
 
 
 def rows():
-    names = ["root", "minimize"]
-    errors = np.reshape(parallel(_rows, product(CURVES, names, range(20))), (-1, 2, 20)).mean(2)
+    names = ["vector", "subsample", "root", "minimize"]
+    errors = np.sqrt(np.reshape(parallel(_rows, product(CURVES, names, range(20))), (-1, len(names), 20)).mean(2))
     return {curve: dict(zip(names, found)) for curve, found in zip(CURVES, errors)}
 
 
@@ -219,10 +236,8 @@ def coverage():
 
 
 def trust():
-    return {
-        name: families.summary(name, parallel(families.outcome, [(name, seed) for seed in range(40)]))
-        for name in families.FAMILIES
-    }
+    outcomes = iter(parallel(families.outcome, product(families.FAMILIES, range(40))))
+    return {name: families.summary(name, list(islice(outcomes, 40))) for name in families.FAMILIES}
 
 
 def _hymod(solver, seed):

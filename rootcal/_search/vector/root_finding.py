@@ -28,7 +28,7 @@ class VectorRootFinding:
     kappa
         The weight of uncertainty while a noisy search looks for its basin.
     subset
-        Whether to search on a subset of the rows of `inputs` when the budget is short. False runs every row at each point.
+        Whether a short budget may search on a subset of the rows of `inputs`. False runs every row at each point.
     """
 
     replications: int | None = None

@@ -13,11 +13,10 @@ from ..contract import Estimate, Evidence, Setting, Spread, Trial, Verdict
 from ..design import blocked, unvisited
 from ..notes import Note, RowsState, Wave
 from . import answer, deterministic
-from .descent import SPACING, scale_of
 from .deterministic import checked, last_state
-from .ladder import far_change, first_guess
-from .ring import place, ring_axes
-from .row_fit import WORTH_BORROWING, RowFit, fit_rows, readings_of, run_noise
+from .ladder import far_change, far_slopes
+from .ring import place
+from .row_fit import WORTH_BORROWING, RowFit, fit_rows, is_rough, readings_of
 from .subset import on_subset, passes, pilot, row_order
 
 # %% ../../../nbs/search/vector/rows.ipynb #c7c24b60
@@ -25,8 +24,9 @@ _ENOUGH, _AT_MOST = 1 / 6, 0.5  # shares of the budget for the subset
 _SETTLED = 0.05  # of the subset's loss: a smaller gain is lost in the error of using so few rows
 _FINE, _COARSE = 0.02, 1.5  # a neighbour changes a typical row's residual by these multiples of its length
 _FINEST_RANGE = 1e-3  # a fine step is never longer than this share of the range, so that curvature stays out of it
-_TWO_SIDED = 4  # rows of the first wave, which show whether the output is rough
-_ROUGH = 0.05  # of the squared change across a fine step
+_COARSEST_RANGE = 0.3  # the same for a coarse step, whose two sides cancel the worst of it
+_TWO_SIDED = 3  # one measured row in so many has neighbours on both sides, to show whether the output is rough
+_TWICE = 5  # one row in so many is run twice to show a simulator's noise; odd, because the rows are ordered by halving
 _TRAINING = 0.25  # the share of a wave that measures slopes while borrowed ones could still be better
 _GOOD_ENOUGH = 0.02  # the error of borrowed slopes below which they could not
 _SCOUTS = 6  # runs that test a new base, once any run has failed
@@ -89,50 +89,47 @@ def _has_found_basin(evidence: Evidence, inner: Evidence) -> bool:
 def _rest_of(evidence: Evidence, wave: Wave, order: list[int], count: int | None) -> list[Trial]:
     "The trials of `wave` that are still to be made; none if its base has failed."
     base, trials, done = np.array(wave.base), [], len(evidence.trials) - wave.start
+    stream = wave.start if evidence.setting.noisy else None  # a row and its neighbours share their random numbers
     if done >= _SCOUTS and evidence.failed[wave.start :].all():
         return []
     for number in range(wave.count):
         row = order[(wave.first + number) % len(order)]
-        trials.append(Trial(base, row))
+        trials.append(Trial(base, row, stream))
         if number < wave.measured:
-            sides = (1, -1) if wave.coarse or wave.first + number < _TWO_SIDED else (1 if number % 2 else -1,)
+            sides = (1, -1) if wave.coarse or number % _TWO_SIDED == 0 else (1 if number % 2 else -1,)
             steps = [place(base, axis, side) * axis for axis in np.array(wave.axes) for side in sides]
-            trials += [Trial(evidence.setting.snap(base + step), row) for step in steps]
+            trials += [Trial(evidence.setting.snap(base + step), row, stream) for step in steps]
+        if evidence.setting.noisy and number % _TWICE == 0:
+            trials.append(Trial(base, row))
     return trials[:_SCOUTS] if not done and not count and evidence.failed.any() else trials[done:]
 
 
-def _is_rough(evidence: Evidence, wave: Wave) -> bool:
-    "Whether the first wave's fine steps measured ripples, or nothing at all."
-    readings = [reading for reading in readings_of(evidence, [wave]) if reading.slopes.size]
-    if not readings:
-        return False
-    changes = (np.array([reading.slopes for reading in readings]) @ np.transpose(wave.axes)) ** 2
-    return bool(run_noise(readings) > _ROUGH * changes.sum(1).mean() or not changes.any((0, 1)).all())
+def _idle(inner: Evidence) -> Array:
+    "Whether each parameter changed nothing at all when the first descent moved it alone."
+    first, *others = np.flatnonzero(inner.counts)[: inner.setting.dimension + 2]
+    moved = inner.points[others] != inner.points[first]
+    same = ~(inner.means(others) - inner.means([first])).any(1)
+    return np.asarray(moved[same & (moved.sum(1) == 1)].any(0))
 
 
 def _next_wave(evidence: Evidence, inner: Evidence, waves: list[Wave], size: int, count: int | None) -> Wave:
     setting, fit = evidence.setting, fit_rows(evidence, waves) if waves else None
-    coarse = setting.noisy or bool(waves and (waves[-1].coarse or (len(waves) == 1 and _is_rough(evidence, waves[0]))))
-    if fit is None or not len(fit.rows) or (coarse and not waves[-1].coarse):
-        best, scale = int(inner.totals.argmin()), scale_of(last_state(inner), setting.dimension)
-        base, scatter = inner.points[best], np.sqrt(inner.totals[best] * inner.repeats.sum() / size)
-        root = np.diag(far_change(inner, best) / first_guess(inner, best, scale)) / np.sqrt(size)
-        fit = None
+    coarse = bool(waves) and (waves[-1].coarse or is_rough(waves[-1], readings_of(evidence, waves[-1:]), _idle(inner)))
+    best, scale = int(inner.totals.argmin()), answer.scale_in(inner)
+    if fit is None or not fit.rows or coarse != waves[-1].coarse:
+        base, scatter, fit = inner.points[best], np.sqrt(inner.totals[best] * inner.repeats.sum() / size), None
+        slopes = far_slopes(inner, best, scale, clear=3)  # on so few rows the best run is a lucky one
+        root = np.vstack([slopes, np.diag(far_change(inner, best) / scale)]) / np.sqrt(size)
+        root = np.linalg.qr(root, mode="r")
     else:
         base, root, scatter = fit.point, fit.root, np.sqrt((fit.residuals**2).sum(1).mean())
-        for _ in range(5):  # back toward the last base that worked
+        safe = next((np.array(w.base) for w in waves[::-1] if evidence.working([np.array(w.base)])), inner.points[best])
+        for _ in range(5):
             if blocked(evidence, base[None])[0]:
-                base = setting.snap(
-                    (
-                        base + waves[-1].base
-                        if evidence.working([np.array(waves[-1].base)])
-                        else base + inner.points[inner.totals.argmin()]
-                    )
-                    / 2
-                )
+                base = setting.snap((base + safe) / 2)
     first = waves[-1].first + waves[-1].count if waves and fit else 0
     extra = setting.dimension * (2 if coarse else 1)  # runs for a measured row's neighbours
-    if fit is None or fit.measured < size / 2:
+    if fit is None:
         rows = measured = size
     else:
         runs = max(len(evidence.trials) - waves[0].start, 1)
@@ -140,19 +137,27 @@ def _next_wave(evidence: Evidence, inner: Evidence, waves: list[Wave], size: int
         if fit.error > WORTH_BORROWING or (first >= len(setting.rows) and not setting.noisy):
             measured = -(-runs // (1 + extra))
         else:
-            measured = int(_TRAINING * runs / (1 + extra)) if fit.error > _GOOD_ENOUGH or coarse else 0
+            share = min(_TRAINING + fit.wobble, 2 * _TRAINING) if fit.error > _GOOD_ENOUGH or coarse else 0
+            measured = int(share * runs / (1 + extra))
+        measured = max(measured, size - fit.measured)
         rows = min(max(runs - measured * extra, measured), len(setting.rows))
-    axes = _axes(setting, base, root, max(scatter, 1e-2 * evidence.signal), coarse)
+    axes = _axes(setting, base, scale, root, max(scatter, 1e-2 * evidence.signal), coarse)
     return Wave(len(evidence.trials), base.tolist(), axes.tolist(), coarse, first, rows, min(measured, rows))
 
 
-def _axes(setting: Setting, base: Array, root: Array, scatter: float, coarse: bool) -> Array:
-    "Steps (d, d) to the neighbours. Long ones follow the valley, unless integers or a bound keep them to the coordinates."
+def _axes(setting: Setting, base: Array, scale: Array, root: Array, scatter: float, coarse: bool) -> Array:
+    "Steps (d, d) to the neighbours. Long ones follow the valley, unless integers or a bound are in the way."
+    directions = np.diag(scale)
     if coarse and not setting.levels.any() and 0 < base.min() <= base.max() < 1:
-        return ring_axes(root, np.ones(len(base), bool), _COARSE * scatter)
-    lengths = scatter * (_COARSE if coarse else _FINE) / (np.linalg.norm(root, axis=0) + 1e-150)
-    lengths = np.minimum(lengths, SPACING if coarse else _FINEST_RANGE)
-    return np.diag(np.where(setting.levels > 0, np.maximum(lengths, 1 / np.maximum(setting.levels - 1, 1)), lengths))
+        directions = np.linalg.svd(root * scale)[2] * scale
+    share, longest = (_COARSE, _COARSEST_RANGE) if coarse else (_FINE, _FINEST_RANGE)
+    axes = (
+        directions
+        * np.minimum(share * scatter / (np.linalg.norm(root @ directions.T, axis=0) + 1e-150), longest)[:, None]
+    )
+    whole = np.flatnonzero(setting.levels)
+    axes[whole, whole] = np.maximum(axes[whole, whole], 1 / (setting.levels[whole] - 1))
+    return np.asarray(axes)
 
 # %% ../../../nbs/search/vector/rows.ipynb #b13a12ec
 _PATTERN = (
