@@ -278,7 +278,8 @@ def fit_rows(evidence: Evidence, waves: list[Wave]) -> RowFit | None:
     information = np.einsum("ima,imb->ab", weighted, data.slopes)
     # Noise in the slopes only shortens the step, so it is left in for that, and taken out for the error bars.
     doubt = noise * np.mean([reading.precision for reading in measured], 0) * _KRIGED_NOISE / len(measured)
-    damped = information + (len(slopes) - len(own)) * doubt
+    prior = np.mean(data.residuals**2) / _LONGEST_STEP**2 * np.eye(d)  # holds still what the data do not determine
+    damped = information + (len(slopes) - len(own)) * doubt + prior
     point = _solve(evidence.setting, base, _square_root(damped), np.einsum("imd,im->d", weighted, data.residuals))
     overreach = (
         abs(np.linalg.solve(np.transpose(waves[-1].axes), point - base)).max() / _REACH if waves[-1].coarse else 0.0

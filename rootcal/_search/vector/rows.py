@@ -182,7 +182,11 @@ def estimate(evidence: Evidence) -> Estimate:
         return Estimate(found.point, None, found.surface, spread, Verdict(converged=False), by_row=by_row)
     by_row[fit.rows] = fit.residuals
     reached = answer.descents(inner, last_state(inner), int(inner.totals.argmin()))
-    verdict = Verdict(fit.converged, fit.checked, descents=reached, patterned=_has_pattern(evidence, fit))
+    # A whole step of a staircase fits exactly, and no interval shows its width.
+    staircase = waves[-1].coarse and evidence.is_exact((fit.residuals**2).sum(1).mean())
+    verdict = Verdict(
+        fit.converged, fit.checked, descents=reached, rough=staircase, patterned=_has_pattern(evidence, fit)
+    )
 
     def surface(at: Array) -> Array:
         squares = (((at - fit.point) @ fit.root.T) ** 2).sum(1) + (fit.residuals**2).sum(1).mean()
