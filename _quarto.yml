@@ -85,10 +85,12 @@ website:
               - search/contract.ipynb
               - search/notes.ipynb
               - search/design.ipynb
+              - search/judging.ipynb
               - search/methods.ipynb
               - record/ledger.ipynb
               - report/history.ipynb
               - report/diagnostics.ipynb
+              - report/cautions.ipynb
               - report/result.ipynb
               - report/plots.ipynb
               - report/widgets.ipynb

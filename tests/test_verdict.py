@@ -158,3 +158,24 @@ def test_checks_and_zooms_resume_exactly(simulate, bounds, noisy, tmp_path):
 def test_early_stop_must_be_true_or_false():
     with pytest.raises(ValueError, match="early_stop"):
         run(observed=OBSERVED, early_stop="yes")
+
+
+def test_a_larger_budget_finishes_a_check_that_had_no_room(tmp_path):
+    for budget in range(8, 22):
+        options = {"noisy": False, "journal": tmp_path / f"{budget}.db"}
+        run(decay, measured(0), DECAY_BOUNDS, budget=budget, **options)
+        assert run(decay, measured(0), DECAY_BOUNDS, budget=40, **options).reliable
+
+
+def test_errors_that_grow_with_the_signal_and_repeats_that_drift_are_named():
+    chance = np.random.default_rng(0).standard_normal((6, 20))
+    assert codes(run(decay, decay([2, 3]) * (1 + 0.1 * chance[1]), DECAY_BOUNDS)) == ["uneven"]
+    repeats = decay([2, 9]) * (1 + 0.1 * chance[:, :1]) + 0.02 * chance
+    assert codes(run(decay, repeats, [(0, 5), (1, 20)])) == ["correlated"]
+
+
+def test_accidental_failures_leave_a_result_reliable():
+    def unlucky(t, rng):
+        return None if rng.random() < 0.15 else decay(t)
+
+    assert all(run(unlucky, measured(0), DECAY_BOUNDS, budget=60, noisy=False, seed=s).reliable for s in range(5))

@@ -57,6 +57,7 @@ class Check:
     followed: bool = False  # whether the slopes have been followed
     rings: list[Ring] = field(default_factory=list)
     answer: Point | None = None  # set when the test is complete
+    cut_at: int | None = None  # the budget that left no room for a ring
     bar: float = 0.0  # the loss that a run must beat to count as a better fit
 
 

@@ -10,12 +10,11 @@ from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
-from scipy.spatial.distance import cdist
-from scipy.special import stdtrit
 
 from .._base import Array, one_of, whole, within
 from .contract import Estimate, Evidence, Setting, Spread, Trial, Verdict
 from .design import Replicate, blocked, fresh_points, owed, replicated, unvisited
+from .judging import is_explored, is_flat
 from .notes import Note, SequentialState
 from .replication import common_noise, doubtful, draw_row, stratified_noise
 from .uncertainty import root_spread
@@ -33,7 +32,6 @@ _NEAR_ROOT = 0.05  # of the typical mean residual: near enough to zero, once its
 _ON_ROOT = 1e-6  # the same where it only touches zero
 _Metamodel = Literal["kriging", "stochastic"] | None
 _Resampling = Literal["bootstrap", "stratified"]
-_EXPLORED = 0.25  # the search has seen the box if no point of it is further than this from a run
 
 
 @dataclass(frozen=True)
@@ -46,12 +44,6 @@ class _Fit:
     mean: Array
     std: Array
     best: int  # an index into the four above
-
-
-def _explored(evidence: Evidence) -> bool:
-    "Whether the runs cover the box well enough for the bounds, or the model, to be blamed for a bad answer."
-    d = evidence.setting.dimension
-    return d == 1 or bool(cdist(np.random.default_rng(0).random((200, d)), evidence.points).min(1).max() < _EXPLORED)
 
 
 class _Sequential:
@@ -205,7 +197,7 @@ class _Sequential:
 
     def _judge(self, evidence: Evidence, fit: _Fit) -> tuple[Spread, Verdict]:
         why = "a metamodel of the squared residual cannot give them; method='vector' can"
-        return Spread(None, missing=why), Verdict(converged=None, explored=_explored(evidence))
+        return Spread(None, missing=why), Verdict(converged=None, explored=is_explored(evidence))
 
 # %% ../../nbs/search/sequential.ipynb #db4d1f5b
 @dataclass(frozen=True)
@@ -230,26 +222,6 @@ class Minimization(_Sequential):
     _root: ClassVar[bool] = False
 
 # %% ../../nbs/search/sequential.ipynb #cf25d827
-_FLAT = 0.1  # of the change in the RMSE: a mean that changes less hardly sees the parameters
-_SURE = 3.5  # standard errors
-
-
-def _is_flat(evidence: Evidence, fit: _Fit) -> bool:
-    "Whether the mean residual depends too little on the parameters for its root to mean anything."
-    means, counts = np.array([sample.mean() for sample in fit.samples]), evidence.counts[fit.sites]
-    if len(means) < 3:
-        return False
-    if np.median(counts) < 2:
-        return bool(np.ptp(means) < _FLAT * np.ptp(np.sqrt(evidence.totals[fit.sites])))
-    errors = np.sqrt(replication_noise(fit.samples)) + 1e-12 * np.sqrt(evidence.totals[fit.sites]) + 1e-100
-    if (abs(means) > errors * stdtrit(np.maximum(counts - 1, 1), 1 - 0.005 / len(means))).any():
-        return False  # some point's sign is sure, allowing for how many were tried
-    weights = np.where(counts > 2, errors.min() / errors, 0) ** 2 + 1e-300
-    offsets = evidence.points[fit.sites] - np.average(evidence.points[fit.sites], 0, weights)
-    trend = (weights * means) @ offsets / (errors.min() * np.sqrt(weights @ offsets**2) + 1e-300)
-    return bool(abs(trend).max() < _SURE)
-
-
 @dataclass(frozen=True)
 class RootFinding(_Sequential):
     """The paper's method: krige the mean signed residual and search for its root.
@@ -371,11 +343,11 @@ class RootFinding(_Sequential):
         distance, typical = abs(fit.mean[fit.best]), np.median(abs(fit.mean[:10]))
         error = fit.std[fit.best] or np.sqrt(replication_noise(fit.samples)[fit.best])
         crossed = len(self._pairs(evidence, fit)) > 0
-        if _is_flat(evidence, fit):
+        if is_flat(evidence, fit.sites, fit.samples):
             return Spread(None), Verdict(converged=False, flat=True)
         if distance <= 3 * error or distance <= typical * (_NEAR_ROOT if crossed else _ON_ROOT):
             return root_spread(evidence, fit.model, int(fit.sites[fit.best]), error), Verdict(converged=True)
-        side, explored = "low" if fit.mean[fit.best] > 0 else "high", _explored(evidence)
+        side, explored = "low" if fit.mean[fit.best] > 0 else "high", is_explored(evidence)
         if crossed:
             why = "the mean residual changes sign, but no point came near zero. It may jump, or need more runs"
         elif explored:

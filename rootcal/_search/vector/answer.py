@@ -31,8 +31,7 @@ _TOO_RANDOM = 0.05  # the same for roughness from random draws, most of which th
 
 def estimate(evidence: Evidence) -> Estimate:
     state, site = last_state(evidence), int(np.argmin(evidence.totals))
-    scale, check = scale_in(evidence), checked(evidence, state)
-    found = None if check is None else Examination(evidence, check)
+    scale, found = scale_in(evidence), _examination(evidence, state, site)
     if found is not None and (found.regressed or not found.covers(site)):
         site = (evidence.working([np.array(found.check.answer)]) or [site])[0]
     local = local_model(evidence, site, scale=scale)
@@ -43,6 +42,19 @@ def estimate(evidence: Evidence) -> Estimate:
         return np.asarray(np.sqrt(local.loss(at) / evidence.repeats.sum()))
 
     return Estimate(evidence.points[site], evidence.means([site])[0], surface, spread, verdict)
+
+
+def _examination(evidence: Evidence, state: DescentState, best: int) -> Examination | None:
+    "The check of the best fit. One whose ring took the budget's last runs is concluded here."
+    if check := checked(evidence, state):
+        return Examination(evidence, check)
+    if state.check is None or state.check.answer is not None:
+        return None
+    found = Examination(evidence, replace(state.check))
+    if found.fit is None or not (found.regressed or found.covers(best)):
+        return None
+    found.conclude(best)
+    return found
 
 
 def scale_in(evidence: Evidence) -> Array:

@@ -42,6 +42,9 @@ class _Search:
         self.evidence, self.count, self.rng = evidence, count, rng
         self.d, self.best = evidence.setting.dimension, int(np.argmin(evidence.totals))
         self.state = replace(last_state(evidence))
+        check = checked(evidence, self.state)
+        if check and check.cut_at and evidence.budget > check.cut_at:  # a larger budget lets it go on
+            self.state.check, self.state.phase = replace(check, answer=None, cut_at=None), Phase.CHECK
         if self.state.check and self.state.check.answer is None:
             self.state.check = deepcopy(self.state.check)  # the last note must stay as it was
         self.box: Array | None = None
@@ -149,35 +152,43 @@ class _Search:
     def examine(self) -> list[Array]:
         evidence, state, check = self.evidence, self.state, self.state.check
         assert check is not None
-        if evidence.setting.noisy and evidence.counts[check.centre] < 3:  # how much change is only noise?
+        noisy = evidence.setting.noisy
+        if noisy and evidence.counts[check.centre] < 3:  # how much change is only noise?
             return [evidence.points[check.centre]] * 3
         if points := Examination(evidence, check).climb():
             return points
         found = Examination(evidence, check)
-        state.units = found.slopes.scale.tolist()
-        if evidence.setting.noisy:
-            state.units = _through_noise(evidence, check.centre, found.slopes.scale).tolist()
-        if not check.led and found.looks_wrong:
-            lower = found.toward_zero()
-            if lower is not None and evidence.site(lower) is None:
-                return [lower]
-            edges = sorted(found.slopes.edges.values(), key=evidence.totals.__getitem__)
-            check.led, state.leads = (
-                True,
-                list(dict.fromkeys([*evidence.working([] if lower is None else [lower]), *edges])),
-            )
-            if state.leads:
-                state.phase = Phase.RESTART
-                return []
+        state.units = (
+            _through_noise(evidence, check.centre, found.slopes.scale) if noisy else found.slopes.scale
+        ).tolist()
+        if not check.led and found.looks_wrong and ((points := self.look_for_leads(found)) or state.leads):
+            return points
         if not check.followed and self.follow(found):
             return []
-        if evidence.setting.noisy:
+        if noisy:  # the noisy search only wanted the scale
             check.answer, state.phase = evidence.points[self.best].tolist(), Phase.RESTART
             return []
+        return self.run_rings(check)
+
+    def look_for_leads(self, found: Examination) -> list[Array]:
+        "The next point on the way off a plateau. With none left, note the sites to descend from."
+        evidence, lower = self.evidence, found.toward_zero()
+        if lower is not None and evidence.site(lower) is None:
+            return [lower]
+        shrunk = [] if lower is None else evidence.working([lower])
+        edges = sorted(found.slopes.edges.values(), key=evidence.totals.__getitem__)
+        found.check.led, self.state.leads = True, list(dict.fromkeys(shrunk + edges))
+        if self.state.leads:
+            self.state.phase = Phase.RESTART
+        return []
+
+    def run_rings(self, check: Check) -> list[Array]:
+        evidence = self.evidence
         while not (points := probes(evidence, check.rings[-1])[1] if check.rings else []):
             found = Examination(evidence, check)
             ring = found.next_ring(self.best)
             if ring is None or len(probes(evidence, ring)[1]) > evidence.left:
+                check.cut_at = None if ring is None else evidence.budget
                 return self.conclude(found)
             extends = check.rings and check.rings[-1].axes == ring.axes
             check.rings = [*(check.rings[:-1] if extends else check.rings), ring]
