@@ -7,6 +7,7 @@ __all__ = ['about_the_series', 'headline', 'about_failures', 'about_the_runs']
 
 # %% ../../nbs/report/cautions.ipynb #22bf8095
 import re
+from collections import Counter
 
 import numpy as np
 
