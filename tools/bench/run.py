@@ -147,7 +147,7 @@ def _rows(name, method, seed):
 
 def rows():
     names = ["vector", "subsample", "root", "minimize"]
-    errors = np.sqrt(np.reshape(parallel(_rows, product(CURVES, names, range(20))), (-1, len(names), 20)).mean(2))
+    errors = np.sqrt(np.reshape(parallel(_rows, product(CURVES, names, range(10))), (-1, len(names), 10)).mean(2))
     return {curve: dict(zip(names, found)) for curve, found in zip(CURVES, errors)}
 
 
