@@ -163,7 +163,9 @@ class _Diagnosis:
                 "flat-mean": "The mean residual hardly depends on the parameters, so it is too flat to place a root. "
                 "Use method='vector', which fits every output."
             }
-        if verdict.converged is False and not verdict.no_root:
+        flat = verdict.plateau or (self.poor and (self.idle or any(len(group) > 1 for group in self.spread.loose)))
+        stranded = self.poor and flat and bool(verdict.descents)  # on a plateau, more steps are not what is missing
+        if verdict.converged is False and not verdict.no_root and not stranded:
             return {
                 "unfinished": "The search had not converged: more runs would probably change the fit. Raise the "
                 "budget; with a journal, the same call goes on from here."
@@ -171,7 +173,6 @@ class _Diagnosis:
         symptoms = [*self.on_bounds]
         if loose := sorted({j for group in self.spread.loose for j in group}):
             symptoms.append(f"the fit hardly depends on {self.named(loose, 'or')}")
-        flat = verdict.plateau or (self.poor and (self.idle or any(len(group) > 1 for group in self.spread.loose)))
         vector = name_in_use(self.ledger.plan.method, self.evidence) == "vector"
         if vector and (flat or not self.agreed) and (self.poor or (symptoms and self.correlated)):
             here = f" There {_listed(symptoms)}, which may say nothing about the data." if symptoms else ""

@@ -36,7 +36,10 @@ def estimate(evidence: Evidence) -> Estimate:
         site = (evidence.working([np.array(found.check.answer)]) or [site])[0]
     local = local_model(evidence, site, scale=scale)
     spread, verdict = _unchecked(evidence, state, site, local) if found is None else _checked(found, site)
-    verdict = replace(verdict, descents=descents(evidence, state, site))
+    reached, made = descents(evidence, state, site)
+    verdict = replace(verdict, descents=(reached, made))
+    if verdict.converged and reached < 2 and evidence.is_poor(evidence.totals[site]):
+        verdict = replace(verdict, converged=None)  # slopes alone cannot tell a poor minimum from a narrow valley
 
     def surface(at: Array) -> Array:
         return np.asarray(np.sqrt(local.loss(at) / evidence.repeats.sum()))
@@ -79,9 +82,7 @@ def _unchecked(evidence: Evidence, state: DescentState, site: int, local: Local)
     here, there = local.loss(np.array([x, aim]))
     exact = evidence.is_exact(residual @ residual + evidence.scatter)
     short = _is_short(evidence, site, here - there, descending=site not in state.ends)
-    converged: bool | None = exact or not (short or evidence.counts.sum() <= len(x) + 1)
-    if converged and evidence.is_poor(evidence.totals[site]):
-        converged = None  # the local metamodel cannot tell a minimum from a narrow valley
+    converged = exact or not (short or evidence.counts.sum() <= len(x) + 1)
     spread = least_squares_spread(evidence, residual, local.model.jacobian(x), probed=False)
     return spread, Verdict(converged, checked=False, rival=_has_rival(evidence, site, spread))
 
