@@ -28,6 +28,7 @@ website:
           - guides/choosing.ipynb
           - guides/troubleshooting.ipynb
           - guides/command_line.ipynb
+          - guides/cut_off.ipynb
           - guides/resume.ipynb
           - guides/cluster.ipynb
           - guides/csv.ipynb
@@ -79,15 +80,26 @@ website:
               - package/base.ipynb
               - package/released.ipynb
               - problem/parameters.ipynb
+              - problem/labels.ipynb
+              - problem/values.ipynb
               - problem/series.ipynb
               - problem/observations.ipynb
+              - problem/outputs.ipynb
+              - problem/target.ipynb
+              - problem/inputs.ipynb
+              - problem/table_row.ipynb
               - problem/features.ipynb
               - search/contract.ipynb
               - search/notes.ipynb
               - search/design.ipynb
               - search/judging.ipynb
               - search/methods.ipynb
+              - search/vector/spare.ipynb
+              - record/plan.ipynb
               - record/ledger.ipynb
+              - record/writer.ipynb
+              - record/locks.ipynb
+              - record/code.ipynb
               - report/history.ipynb
               - report/diagnostics.ipynb
               - report/cautions.ipynb
@@ -96,5 +108,11 @@ website:
               - report/widgets.ipynb
               - drive/schedule.ipynb
               - drive/study.ipynb
+              - drive/driven.ipynb
+              - drive/job.ipynb
+              - drive/generators.ipynb
               - drive/workers.ipynb
+              - drive/processes.ipynb
+              - drive/executors.ipynb
+              - drive/cluster.ipynb
               - drive/calibrate.ipynb

@@ -49,7 +49,7 @@ _HOMES = {
     "load": "_drive.study",
     "Integer": "_problem.parameters",
     "Log": "_problem.parameters",
-    "JournalError": "_record.journal",
+    "JournalError": "_record.locks",
     "SimulatorError": "_record.ledger",
     "Result": "_report.result",
     "Minimization": "_search.sequential",
@@ -62,8 +62,8 @@ if _TYPE_CHECKING:  # a type checker sees plain imports and no __getattr__, so i
     from rootcal._drive.calibrate import calibrate
     from rootcal._drive.study import Run, Study, load
     from rootcal._problem.parameters import Integer, Log
-    from rootcal._record.journal import JournalError
     from rootcal._record.ledger import SimulatorError
+    from rootcal._record.locks import JournalError
     from rootcal._report.result import Result
     from rootcal._search.sequential import Minimization, RootFinding
     from rootcal._search.vector.root_finding import VectorRootFinding

@@ -39,6 +39,10 @@ def story(result):
     return result.theta.tobytes(), result.stderr.tobytes(), result.rmse, runs
 
 
+def codes(result):
+    return [text.rpartition("[")[2][:-1] for text in result.warnings]
+
+
 def wait_for(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not condition():

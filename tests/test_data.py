@@ -44,10 +44,16 @@ DAYS = pd.date_range("2024-01-01", periods=10, tz="Europe/London")
     ],
 )
 def test_every_form_of_data_gives_the_same_answer(observed, shape, tmp_path):
-    result = run(lambda t: shape(line(t)), observed, budget=12, journal=tmp_path / "s.db")
+    calls = []
+
+    def simulate(t):
+        calls.append(t)
+        return shape(line(t))
+
+    result = run(simulate, observed, budget=12, journal=tmp_path / "s.db")
     assert_allclose(result.theta, [2, 0.5], atol=1e-4)
     assert repr(rootcal.load(tmp_path / "s.db")) == repr(result)
-    assert repr(run(lambda t: 1 / 0, observed, budget=12, journal=tmp_path / "s.db")) == repr(result)
+    assert repr(run(simulate, observed, budget=12, journal=tmp_path / "s.db")) == repr(result) and len(calls) == 12
     assert result.plot().png().startswith(b"\x89PNG")
 
 

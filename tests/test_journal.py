@@ -1,16 +1,25 @@
 """Journals under real crashes and misuse."""
 
+import errno
+import fcntl
+import hashlib
+import json
 import shutil
 import signal
 import sqlite3
 from contextlib import closing
 
 import numpy as np
+import pandas as pd
 import pytest
-from conftest import BOUNDS, METHODS, OBSERVED, ROOT, line, noisy_line, run, story, wait_for
+from conftest import BOUNDS, METHODS, OBSERVED, ROOT, codes, line, noisy_line, run, story, wait_for
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rootcal
+from rootcal._record.journal import FORMAT
+
+# Many of these tests resume a study with a stand-in for its simulator.
+pytestmark = pytest.mark.filterwarnings("ignore:The simulator.s code has changed")
 
 
 def sql(path, statement):
@@ -228,5 +237,120 @@ def test_the_version_1_journal_opens_whole_and_continues(tmp_path):
     ):
         assert_array_equal(np.r_[record.output["line"], record.output["count"]], np.frombuffer(blob, "<f8"))
     new = run(simulate, observed, bounds, budget=160, **options)
-    assert new.runs == 160 and sql(path, "PRAGMA user_version") == [(2,)]
+    assert new.runs == 160 and sql(path, "PRAGMA user_version") == [(FORMAT,)]
     assert_allclose(new.theta, [2, 0.5, 4, 0], atol=0.3)
+
+
+def test_a_change_to_the_simulator_is_pointed_out(tmp_path):
+    def model(shift):
+        return lambda theta: line(theta) + shift
+
+    path = tmp_path / "s.db"
+    run(model(1.0), journal=path, budget=20)
+    assert run(model(1.0), journal=path, budget=21).reliable
+    with pytest.warns(UserWarning, match="code has changed"):
+        assert codes(run(model(0.0), journal=path, budget=21))[0] == "code-changed"
+        assert rootcal.load(path).reliable  # no run of the new code is in it yet
+        run(lambda theta: line(theta), journal=path, budget=22)
+    assert codes(rootcal.load(path))[0] == "code-changed"
+
+
+def test_a_reader_that_holds_the_file_is_reported_and_costs_no_run(script, tmp_path):
+    process = script("""
+import signal
+signal.signal(2, signal.default_int_handler)
+calls = []
+def simulate(theta):
+    calls.append(1)
+    if len(calls) == 6:
+        Path("waiting").touch()
+        wait_for(Path("go").exists)
+    return line(theta)
+print(run(simulate, journal="s.db", batch=2).runs)""")
+    wait_for((tmp_path / "waiting").exists)
+    with closing(sqlite3.connect(tmp_path / "s.db")) as reader, closing(reader.execute("SELECT * FROM runs")):
+        (tmp_path / "go").touch()
+        assert any("waiting: the journal" in said and "another program" in said for said in process.stderr)
+        process.send_signal(signal.SIGINT)
+        assert process.communicate(timeout=60)[0] == "6\n" and rootcal.load(tmp_path / "s.db").runs == 6
+    calls = []
+    result = run(lambda t: calls.append(1) or line(t), journal=tmp_path / "s.db", batch=2)
+    assert len(calls) == 34 and story(result) == story(run(batch=2)) and not (tmp_path / "s.db.unsaved").exists()
+
+
+def test_writers_that_come_and_go_never_overlap(script):
+    code = """
+from rootcal._record.writer import Journal
+Path(f"ready{os.getpid()}").touch()
+wait_for(lambda: len(list(Path().glob("ready*"))) == 3)
+claims = 0
+while claims < 500:
+    journal = Journal("s.db")
+    try:
+        journal.claim()
+    except rootcal.JournalError:
+        continue
+    os.mkdir("inside")
+    os.sched_yield()
+    os.rmdir("inside")
+    journal.close()
+    claims += 1"""
+    assert [process.communicate()[1] for process in [script(code) for _ in range(3)]] == [""] * 3
+
+
+@pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS])
+def test_a_file_system_without_locks_is_named(tmp_path, monkeypatch, number):
+    def refuse(*arguments):
+        raise OSError(number, "refused")
+
+    monkeypatch.setattr(fcntl, "lockf", refuse)
+    with pytest.raises(rootcal.JournalError, match="does not support file locks"):
+        run(journal=tmp_path / "s.db")
+
+
+def test_commits_are_durable_and_scan_no_table(tmp_path, monkeypatch):
+    statements, opened, connect = [], [], sqlite3.connect
+
+    def traced(path, *arguments, **options):
+        opened.append((str(path), options.get("uri")))
+        db = connect(path, *arguments, **options)
+        db.set_trace_callback(statements.append)
+        return db
+
+    monkeypatch.setattr(sqlite3, "connect", traced)
+    run(journal=(path := tmp_path / "a%20b?#.db"))
+    assert set(opened) == {(str(path), None)}  # no URI, which SQLite rejects for a Windows share
+    assert {"PRAGMA synchronous = EXTRA", "PRAGMA fullfsync = ON"} <= set(statements)
+    assert sum("FROM runs" in text and "WHERE id" not in text for text in statements) == 1
+
+
+def test_dates_and_durations_resume_in_another_unit(tmp_path):
+    """The journal is given the form in which the first release wrote it under pandas 2."""
+    spans, path = pd.to_timedelta(np.arange(1, 4), unit="D"), tmp_path / "s.db"
+
+    def resume(unit, budget):
+        observed, inputs = pd.Series([2, 4, 6], spans.as_unit(unit)), spans.as_unit(unit).to_numpy()
+        return run(
+            lambda t, x: t[0] * (x / np.timedelta64(1, "D")),
+            observed,
+            [(0, 5)],
+            inputs=inputs,
+            noisy=False,
+            budget=budget,
+            journal=path,
+        )
+
+    resume("ns", 30)
+    nanoseconds = spans.as_unit("ns").to_numpy()
+    digest = hashlib.sha256(repr([repr(float(span.tolist())) for span in nanoseconds]).encode()).hexdigest()
+    sql(path, f"UPDATE study SET value = '{json.dumps(digest)}' WHERE key = 'inputs'")
+    sql(path, f"UPDATE series SET labels = '{json.dumps(['<U30', list(map(str, nanoseconds))])}'")
+    assert resume("us", 36).runs == 36 and resume("s", 42).runs == 42
+
+
+def test_a_version_2_journal_opens_and_continues(tmp_path):
+    """The fixture was written by this very call with budget=10, and must never be written again."""
+    path, days = shutil.copy(ROOT / "tests/journal-v2.db", tmp_path), pd.date_range("2024", periods=10, tz="Asia/Tokyo")
+    assert (rootcal.load(path).labelled().index == days).all() and sql(path, "PRAGMA user_version") == [(2,)]
+    result = run(lambda t: {"y": pd.Series(line(t), days)}, pd.DataFrame({"y": OBSERVED}, days), journal=path)
+    assert result.runs == 40 and result.reliable and sql(path, "PRAGMA user_version") == [(FORMAT,)]

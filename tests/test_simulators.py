@@ -1,5 +1,6 @@
 """What real simulators do: fail, return odd things, and need files."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -79,9 +80,32 @@ def test_a_simulator_that_never_works_stops_early_with_its_traceback(method, noi
 
 def test_a_wrong_shape_stops_at_the_first_run():
     calls = []
-    with pytest.raises(ValueError, match=r"\(9,\).*\(10,\)"):
-        run(lambda t: calls.append(t) or line(t)[:9])
+    with pytest.raises(ValueError, match=r"\(11,\).*\(10,\)"):
+        run(lambda t: calls.append(t) or np.ones(11))
     assert len(calls) == 1
+
+
+@pytest.mark.filterwarnings("ignore:run . has failed")
+@pytest.mark.parametrize("length", [6, 1])
+@pytest.mark.parametrize("noisy", [False, True])
+def test_an_output_that_stops_early_is_a_failed_run_whenever_it_comes(length, noisy, tmp_path):
+    def solver(t, rng):
+        return (line(t) + noisy * 0.01 * rng.standard_normal(10))[: length if t[0] > 2.5 else 10]
+
+    for seed in range(6):
+        result = run(solver, noisy=noisy, budget=60, seed=seed, journal=None if seed else tmp_path / "s.db")
+        assert_allclose(result.theta, [2, 0.5], atol=0.02)
+        assert all(bool(r.reason) == (r.theta[0] > 2.5) for r in result.history)
+
+
+def test_an_output_that_is_always_short_is_a_mistake():
+    with pytest.warns(UserWarning, match="run 0 has failed"), pytest.raises(ValueError, match=r"\(9,\).*\(10,\)"):
+        run(lambda t: line(t)[:9])
+
+
+def test_the_current_folder_is_restored():
+    home = Path.cwd()
+    assert run(lambda t, workdir: os.chdir(workdir) or line(t), budget=8).failures == 0 and Path.cwd() == home
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -16,8 +16,8 @@ from scipy.spatial.distance import cdist
 
 from .._base import Array, one_thread, whole
 from .calibrate import calibrate
-from .study import rows_of
-from .workers import wanted_by
+from .job import wanted_by
+from .._problem.inputs import Inputs
 from .._problem.observations import Observations
 from .._problem.parameters import Parameters
 from .._search.contract import Evidence
@@ -206,7 +206,7 @@ def assess(simulate: Callable[..., Any], observed: Any, bounds: Any, *, budget: 
     options
         Other arguments of `calibrate`, except `method` and `initial`.
     """
-    space, inputs = Parameters(bounds), rows_of(options.get("inputs"))
+    space, inputs = Parameters(bounds), Inputs(options.get("inputs"), observed)
     noisy = options.get("noisy")
     noisy = bool(wanted_by(simulate, bool(inputs)) & {"rng", "seed"}) if noisy is None else noisy
     each, rows = 4 if noisy else 1, 1

@@ -12,14 +12,14 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any
 
-from .._base import whole
-from .study import DrivenStudy
-from .workers import Borrowed, Local, Serial, wanted_by
-from .._problem.observations import Outcome
+from .._base import whole, within
+from .driven import DrivenStudy
+from .executors import choose_runner
+from .job import same_folder_after, wanted_by
+from .workers import Runner
 from .._report.result import Result, Stop
 from .._search.contract import Method
 
@@ -39,11 +39,30 @@ def _uninterrupted() -> Iterator[None]:
         signal.raise_signal(signal.SIGINT)
 
 
-def _record(study: DrivenStudy, bar: Any, number: int, outcome: Outcome) -> None:
-    with _uninterrupted():
-        study.record(number, outcome)
-    if bar is not None:
-        bar.update()
+def _drive(study: DrivenStudy, runner: Runner, bar: Any) -> None:
+    "Keep the runner full until the study has no more runs."
+    news = True  # the study can have no new run until one has ended
+    try:
+        while True:
+            while news and runner.has_room:
+                if (job := study.next_job()) is None:
+                    news = False
+                else:
+                    runner.start(job)
+            if not runner.busy:
+                return
+            for job, report in runner.finished():
+                with _uninterrupted():
+                    study.record(job.id, report)
+                news = True
+                if bar is not None:
+                    bar.update()
+    except (KeyboardInterrupt, RuntimeError):
+        with suppress(RuntimeError, ValueError):  # the journal or the runner may be what failed
+            for job, report in runner.finished(wait=False):
+                if report.outcome.reason is None:
+                    study.record(job.id, report)
+        raise
 
 
 def _progress_bar(done: int, budget: int) -> Any:
@@ -69,6 +88,8 @@ def calibrate(
     executor: Any = None,
     journal: str | os.PathLike[str] | None = None,
     early_stop: bool = False,
+    timeout: float | None = None,
+    asynchronous: bool = False,
     progress: bool = True,
 ) -> Result:
     """Find the parameters at which the expected output of `simulate` best matches `observed`.
@@ -83,8 +104,8 @@ def calibrate(
         handed whichever of these it names: `rng` (a NumPy Generator), `seed` (an int below 2**31), `x` (a row of
         `inputs`), `workdir` (the Path of an empty folder of its own).
     observed
-        A number, list, array, dict of series, or pandas Series or DataFrame. It is shaped like one output, or has a
-        leading axis of repeated observations. Named series match by name. NaN means not observed.
+        A number, list, array or dict of series, or an object of pandas, xarray or polars. It is shaped like one output,
+        or has a leading axis of repeated observations. Names and labels are matched. NaN means not observed.
     bounds
         A dict or list with, for each parameter, `(low, high)`, `Log`, `Integer`, or a number that fixes it.
     budget
@@ -114,18 +135,27 @@ def calibrate(
     early_stop
         Whether to end before the budget does, once the fit is confirmed and its error bars are measured. Only the
         vector method can confirm a fit; the others spend the budget.
+    timeout
+        Seconds after which a run is ended, with the programs that it started, and counts as failed. Runs are then made
+        in other processes, even with one worker. Left out: no limit.
+    asynchronous
+        Whether to start a new run whenever a worker is free. The result then depends on timing. `batch` only says how
+        many runs to keep going on an executor that has no fixed number of workers.
     progress
         Whether to show a progress bar.
     """
     wanted, workers = wanted_by(simulate, inputs is not None), whole("workers", workers, 1)
-    if executor is not None and workers > 1:
-        raise ValueError("give workers or executor, not both")
+    if timeout is not None:
+        within("timeout", timeout, 1e-3)
+    open_runner = choose_runner(workers, executor, timeout and float(timeout), batch, asynchronous)
+    parallel = workers > 1 or executor is not None
     if noisy is None and wanted & {"rng", "seed"}:
         noisy = True
-    runner: Serial | Local | Borrowed = Serial() if executor is None else Borrowed(executor)
     with ExitStack() as stack:
         study = stack.enter_context(
             DrivenStudy(
+                simulate,
+                wanted,
                 observed,
                 bounds,
                 budget=budget,
@@ -138,19 +168,18 @@ def calibrate(
                 batch=batch,
                 journal=journal,
                 early_stop=early_stop,
+                asynchronous=asynchronous,
             )
         )
-        if batch is None and (workers > 1 or executor is not None):
+        if parallel and batch is None and not asynchronous:
             warnings.warn(
-                "without batch, some steps have fewer runs than workers; set batch to keep them all busy", stacklevel=2
+                "some steps have fewer runs than workers; set batch, or asynchronous=True, to keep them all busy",
+                stacklevel=2,
             )
         try:
-            if workers > 1:
-                runner = Local(workers)
-            stack.callback(runner.close)
-            bar = stack.enter_context(_progress_bar(study.ended, budget)) if progress else None
-            while runs := study.ask():
-                runner.run([study.job(run, simulate, wanted) for run in runs], partial(_record, study, bar))
+            stack.enter_context(same_folder_after())
+            runner = stack.enter_context(closing(open_runner(study.task(copied=parallel))))
+            _drive(study, runner, stack.enter_context(_progress_bar(study.ended, budget)) if progress else None)
         except (KeyboardInterrupt, BrokenExecutor) as error:
             if not study.has_result:
                 raise

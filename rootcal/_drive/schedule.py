@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base import one_thread
-from .._record.ledger import Entry, Ledger, Plan
+from .._record.ledger import Ledger
+from .._record.plan import Entry, Plan
 from .._report.result import Stop
 from .._search.contract import Trial
 from .._search.notes import Note
@@ -31,19 +32,20 @@ class Batch:
 def next_batch(ledger: Ledger, batch: int | None) -> Batch:
     "The next runs: at most `batch` of them, or one step of the method if that is None."
     plan, left, each = ledger.plan, ledger.plan.budget - len(ledger.entries), ledger.runs_per_trial
-    if ledger.outage or left <= 0 or ledger.confirmed:
+    testing = any(ledger.entries[number].trial is None for number in ledger.open)
+    if ledger.outage or left <= 0 or ledger.hopeless or (testing and ledger.losing_streak) or ledger.confirmed:
         return Batch([])
-    done, size = ledger.trials(), _size(ledger, batch, left)
-    find_noise = plan.noisy is None and not plan.resampled and ledger.varies() is None
+    done, size = ledger.trial_count, _size(ledger, batch, left)
+    find_noise = plan.noisy is None and not plan.resampled and ledger.varies is None and not testing
     wanted = _repeat(ledger) if find_noise or ledger.losing_streak else []
-    wanted += _missing_rows(plan, done)
+    wanted += _missing_rows(plan, ledger.runs_of(done - 1)) if done else []
     twin = find_noise and not done and size > 1  # the very first run is made twice
     taken, note, stop = len(wanted) + twin, Note(), None
     room = (left - taken) // each
     if room > 0 and len(wanted) < (size if batch else 1):
         trials, note = _ask_method(ledger, min(-(-(size - taken) // each), room) if batch else None)
-        stop = None if trials else Stop.EXHAUSTED
-        wanted += _runs_of(plan, trials[: min(room, size)], len(done))
+        stop = None if trials or ledger.open else Stop.EXHAUSTED
+        wanted += _runs_of(plan, trials[: min(room, size)], done)
     if twin:
         wanted.insert(1, (None, replace(wanted[0][1], stream=None)))
     entries = [
@@ -69,11 +71,10 @@ def _rows(plan: Plan) -> list[int | None]:
     return sorted(plan.rows.tolist()) or [None]
 
 
-def _missing_rows(plan: Plan, done: list[list[Entry]]) -> list[_Wanted]:
-    if not done or plan.resampled or any(run.reason is not None for run in done[-1]):
+def _missing_rows(plan: Plan, runs: list[Entry]) -> list[_Wanted]:
+    if plan.resampled or any(run.reason is not None for run in runs):
         return []
-    last = done[-1][0]
-    return [(last.trial, Trial(last.point, row, last.stream)) for row in _rows(plan)[len(done[-1]) :]]
+    return [(runs[0].trial, Trial(runs[0].point, row, runs[0].stream)) for row in _rows(plan)[len(runs) :]]
 
 
 def _ask_method(ledger: Ledger, count: int | None) -> tuple[list[Trial], Note]:

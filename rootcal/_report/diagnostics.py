@@ -9,11 +9,12 @@ __all__ = ['SERIOUS', 'ADVISORY', 'Warnings', 'fit_at', 'in_order', 'diagnose']
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._record.ledger import Ledger
-from .cautions import about_failures, about_the_runs, about_the_series
+from .cautions import about_failures, about_the_runs, about_the_series, about_the_values
 from .._search.contract import Estimate, Evidence
 from .._search.methods import name_in_use
 from .._search.uncertainty import half_widths
@@ -46,6 +47,10 @@ def fit_at(ledger: Ledger, evidence: Evidence, estimate: Estimate) -> tuple[Spli
 # %% ../../nbs/report/diagnostics.ipynb #48b3aae9
 SERIOUS = (
     "stopped",
+    "code-changed",
+    "unmatched",
+    "bounds-by-side",
+    "missing-code",
     "loss-returned",
     "noise-mismatch",
     "rough",
@@ -279,9 +284,12 @@ class _Diagnosis:
         return found
 
 # %% ../../nbs/report/diagnostics.ipynb #77cabe69
-def diagnose(ledger: Ledger, evidence: Evidence, estimate: Estimate, fit: Split, noise: float) -> Warnings:
+def diagnose(
+    ledger: Ledger, evidence: Evidence, estimate: Estimate, fit: Split, noise: float, expected: Any
+) -> Warnings:
     "Every warning that the runs call for."
     case = _Diagnosis(ledger, evidence, estimate, fit, noise)
     found = case.about_the_search() or case.about_the_fit() | case.about_the_parameters() | case.about_the_error_bars()
     found |= about_the_series(ledger) | about_failures(ledger, evidence, estimate) | about_the_runs(ledger, evidence)
+    found |= about_the_values(ledger, expected) | ledger.remarks
     return {code: text for code, text in found.items() if _CAUSED_BY.get(code) not in found}

@@ -50,12 +50,9 @@ def _fit(axis: Any, ledger: Ledger, expected: Any, index: int) -> None:
         .swapaxes(0, 1)
         .reshape(-1, model.size)
     )
-    labelled = (
-        series.labels is not None
-        and len(series.labels) == model.size
-        and (series.labels.dtype.kind != "U" or model.size <= 12)
-    )
-    x = series.labels if labelled and series.labels is not None else np.arange(model.size)
+    levels = next((axis.levels for axis in series.axes if axis.levels and len(axis.levels[0].values) == model.size), ())
+    labelled = len(levels) == 1 and (levels[0].kind != "text" or model.size <= 12)
+    x = levels[0].values if labelled else np.arange(model.size)
     if x.dtype.kind == "U":
         axis.set_xticks(np.arange(model.size), x, **_PLAIN)
         x = np.arange(model.size)

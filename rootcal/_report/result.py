@@ -6,7 +6,7 @@
 __all__ = ['Result', 'Stop', 'summarise']
 
 # %% ../../nbs/report/result.ipynb #4ba17cd8
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum
 from html import escape
 from textwrap import fill
@@ -15,9 +15,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import Array, one_thread
-from .._problem.observations import Outcome
+from .._problem.outputs import Outcome
 from .._problem.series import Series
-from .._record.ledger import Entry, Ledger, Plan
+from .._record.ledger import Ledger
+from .._record.plan import Entry, Plan
 from .diagnostics import ADVISORY, diagnose, fit_at, in_order
 from .history import Record, Step, history_of, steps_of
 from .._search.contract import Spread, Verdict
@@ -28,7 +29,7 @@ from .._search.uncertainty import half_widths
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/report/result.ipynb #9494d3d0
+# %% ../../nbs/report/result.ipynb #db72ec3f
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """What a calibration found. Print it, or show it in a notebook, for a summary.
@@ -46,7 +47,8 @@ class Result:
     mean_residual
         Its mean: positive where the model is too low.
     expected
-        That expected output, NaN where it is unknown, as for a row of `inputs` that was not run.
+        That expected output, as an array or a dict of arrays. It is NaN where it is unknown, as for a row of `inputs`
+        that was not run.
     runs
         How many runs have ended.
     failures
@@ -102,6 +104,13 @@ class Result:
         ends = np.array([space.theta(np.clip(space.point(self.theta) + side * half, 0, 1)) for side in (-1, 1)])
         return np.column_stack([np.minimum(ends[0], self.theta), np.maximum(ends[1], self.theta)])
 
+    def labelled(
+        self,
+        values: Any = None,  # Anything in the form of `expected`. Left out: `expected` itself
+    ) -> Any:
+        "`expected` as the pandas, xarray or polars object that `observed` was, with its labels."
+        return self._ledger.plan.observations.labelled(self.expected if values is None else values)
+
     def plot(self) -> "Figure":
         "Draw the fit against the data, the progress of the search, and the points that it ran."
         from rootcal._report.plots import overview
@@ -148,7 +157,7 @@ class Result:
                 table.append(
                     (str(name), f"{value:.{digits}g}", f"{error:.2g}", " to ".join(f"{end:.{digits}g}" for end in ends))
                 )
-        data = self._ledger.plan.observations
+        data = self._ledger.observations
         values = _counted(data.count, "observed value")
         if any(self._ledger.layout or ()):
             values += " (repeated observations of the output)"
@@ -213,27 +222,28 @@ def _counted(number: int, thing: str) -> str:
     return f"{number} {thing}" if number == 1 else f"{number} {thing}s"
 
 # %% ../../nbs/report/result.ipynb #fdceb63a
-_PICKLE_VERSION = 1
+_PICKLE_VERSION = 2
 
 
 def _plain(ledger: Ledger) -> dict[str, Any]:
     data = ledger.plan.observations
     return {
         "settings": ledger.plan.settings(),
-        "series": [vars(series) for series in data.series],
+        "series": [{"name": s.name, "values": s.values, "labels": s.form()} for s in data.series],
         "weights": data.weights,
         "features": ledger.plan.features,
         "runs": [vars(entry) | {"outcome": entry.outcome and vars(entry.outcome)} for entry in ledger.entries],
         "notes": [note_to_json(note) for note in ledger.notes],
+        "remarks": ledger.remarks,
     }
 
 
 def _from_plain(state: dict[str, Any]) -> Ledger:
     plan = Plan.restore(
-        state["settings"], [Series(**series) for series in state["series"]], state["weights"], state["features"]
+        state["settings"], [Series.restore(**series) for series in state["series"]], state["weights"], state["features"]
     )
     entries = [Entry(**run | {"outcome": run["outcome"] and Outcome(**run["outcome"])}) for run in state["runs"]]
-    return Ledger(plan, entries, [note_from_json(note) for note in state["notes"]])
+    return Ledger(plan, entries, [note_from_json(note) for note in state["notes"]], state.get("remarks"))
 
 # %% ../../nbs/report/result.ipynb #d808d32a
 class Stop(Enum):
@@ -256,7 +266,7 @@ def _why_stopped(ledger: Ledger, ended: int, told: Stop | None) -> Stop | None:
     budget = ledger.plan.budget
     if ended + ledger.runs_per_trial > budget and ended >= min(len(ledger.entries), budget):
         return Stop.SPENT
-    if ledger.confirmed:
+    if not ledger.open and ledger.confirmed:
         return Stop.CONFIRMED
     return Stop.OUTAGE if ledger.outage else told
 
@@ -279,7 +289,8 @@ def summarise(ledger: Ledger, stop: Stop | None = None) -> Result:
     with one_thread():
         estimate = plan.method.estimate(evidence)
         fit, noise = fit_at(ledger, evidence, estimate)
-        warnings = diagnose(ledger, evidence, estimate, fit, noise)
+        expected = ledger.expected(estimate)
+        warnings = diagnose(ledger, evidence, estimate, fit, noise, expected)
     theta, covariance = plan.theta(estimate.point), estimate.spread.covariance
     stderr = np.zeros(len(theta))
     stderr[space.free] = np.nan if covariance is None else np.sqrt(covariance.diagonal()) * space.stretch(theta)
@@ -299,7 +310,7 @@ def summarise(ledger: Ledger, stop: Stop | None = None) -> Result:
         stderr=stderr,
         rmse=float(np.sqrt(fit.mean_square) * unit),
         mean_residual=fit.signed * unit,
-        expected=ledger.expected(estimate),
+        expected=expected,
         runs=len(history),
         failures=sum(run.reason is not None for run in history),
         history=history,
@@ -310,6 +321,6 @@ def summarise(ledger: Ledger, stop: Stop | None = None) -> Result:
         warnings=in_order(warnings),
         reliable=reliable,
         status=_status(estimate.verdict, reliable),
-        _ledger=replace(ledger, _measured={}),
+        _ledger=ledger.without_residuals(),
         _spread=estimate.spread,
     )

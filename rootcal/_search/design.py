@@ -76,7 +76,9 @@ Replicate = Callable[[Array, int], Trial]  # makes a point's j-th replication
 
 def owed(evidence: Evidence, replications: int, make: Replicate, since: int = 0) -> list[Trial]:
     "The trials that would bring each site that works, from number `since` on, up to `replications`."
-    sites = list(zip(evidence.points, evidence.members, evidence.counts, evidence.failures, _broken(evidence)))[since:]
+    # A point whose first run is still in flight is taken to work, if others have and none has failed.
+    works = evidence.counts + evidence.under_way * (evidence.counts.any() and not evidence.failed.any())
+    sites = list(zip(evidence.points, evidence.members, works, evidence.failures, _broken(evidence)))[since:]
     short = [
         (point, len(members), done) for point, members, done, failed, broken in sites if (done or failed) and not broken
     ]

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Point', 'State', 'Phase', 'Move', 'Ring', 'Check', 'DescentState', 'Stage', 'NoisyState', 'SequentialState', 'Wave',
-           'RowsState', 'Note', 'note_to_json', 'note_from_json']
+           'RowsState', 'Spare', 'Note', 'note_to_json', 'note_from_json']
 
 # %% ../../nbs/search/notes.ipynb #9432ed20
 from collections.abc import Callable
@@ -137,7 +137,14 @@ class RowsState:
     wave: Wave | None = None  # the one that this note begins
 
 
-State = DescentState | NoisyState | SequentialState | RowsState
+@dataclass(frozen=True)
+class Spare:
+    "Runs that only fill free workers, while a search waits for those that it asked for."
+
+    scouts: list[Point] = field(default_factory=list)  # those that a restart may begin from
+
+
+State = DescentState | NoisyState | SequentialState | RowsState | Spare
 
 
 @dataclass(frozen=True)
@@ -154,6 +161,7 @@ _KINDS: dict[str, Any] = {
     "noisy": NoisyState,
     "sequential": SequentialState,
     "rows": RowsState,
+    "spare": Spare,
 }
 
 

@@ -15,6 +15,7 @@ from importlib.metadata import version
 from itertools import islice, product
 from pathlib import Path
 
+import clock
 import families
 import loky
 import numpy as np
@@ -162,17 +163,35 @@ def batches():
     }
 
 
-def workers():
-    def sleepy(theta, rng):
-        time.sleep(0.4)
-        return theta + rng.standard_normal(2)
+def varied_times():
+    """For each way to use workers: mean digits, the mean busy share, and the typical time to three digits."""
+    found = {}
+    for way in clock.WAYS:
+        timings = np.reshape(parallel(clock.timing, product([way], PROBLEMS, range(SEEDS))), (-1, SEEDS, 3))
+        noisy = np.array([problem.noisy for problem in PROBLEMS.values()])
+        found[way] = {
+            "noisy digits": timings[noisy, :, 0].mean(),
+            "noisy busy": timings[noisy, :, 1].mean(),
+            "deterministic busy": timings[~noisy, :, 1].mean(),
+            "time": np.exp(np.log(np.median(timings[~noisy, :, 2], axis=1)).mean()),
+        }
+    return found
 
-    seconds = {}
-    for count in (1, 4):
-        start = time.perf_counter()
-        rootcal.calibrate(sleepy, [0, 0], [(-3, 3)] * 2, budget=96, batch=8, workers=count, seed=0, progress=False)
-        seconds[count] = time.perf_counter() - start
-    return seconds
+
+def workers():
+    """The busy share of four real processes, from the call to its return, with runs that sleep 0.6 s on average."""
+
+    def sleepy(theta, rng):
+        seconds = 0.6 * rng.lognormal(-0.5, 1)
+        time.sleep(seconds)
+        return {"y": theta + rng.standard_normal(2), "seconds": seconds}
+
+    def busy(options):
+        start, settings = time.perf_counter(), {"budget": 240, "workers": 4, "seed": 0, "progress": False}
+        result = rootcal.calibrate(sleepy, {"y": [0, 0]}, [(-3, 3)] * 2, **settings, **options)
+        return sum(run.extra["seconds"] for run in result.history) / (4 * (time.perf_counter() - start))
+
+    return {way: busy(options) for way, (count, options) in clock.WAYS.items() if count > 1}
 
 
 def _size(d, budget, m, noisy, method):
@@ -285,7 +304,8 @@ def machine():
 
 if __name__ == "__main__":
     sections = {
-        f.__name__: f for f in (machine, peers, methods, rows, batches, workers, growth, coverage, trust, hymod)
+        f.__name__: f
+        for f in (machine, peers, methods, rows, batches, varied_times, workers, growth, coverage, trust, hymod)
     }
     for name in sys.argv[1:] or sections:
         start, found = (

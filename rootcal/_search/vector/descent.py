@@ -102,7 +102,9 @@ class Descent:
         evidence, state = self.evidence, self.state
         if state.record is None or self.loss < (1 - self.progress) * evidence.totals[state.record[0]]:
             state.record = [state.centre, state.seen]
-        return not self.patient and state.seen - state.record[1] > max(len(self.x) + 4, 2 * self.count)
+        return not self.patient and state.seen - state.record[1] > max(
+            len(self.x) + 4, 2 * (self.count + len(evidence.flight.trials))
+        )
 
     def _resize(self) -> bool:
         "Set the radius by how the last step went; return whether it went badly."

@@ -20,8 +20,9 @@ from .descent import RADIUS, SPACING, Descent
 from .ladder import window_around, zoomed
 from .neighbourhood import stencil
 from .ring import probes
+from .spare import is_waiting, new_scouts, spare_runs
 
-# %% ../../../nbs/search/vector/deterministic.ipynb #44cc858d
+# %% ../../../nbs/search/vector/deterministic.ipynb #fcb66f65
 _RESERVE = 6  # times d + 1: the runs kept from restarts, for the polish and the check
 _SMALL_RESERVE = 2  # the same while the fit is poor and the budget is tight
 _AMPLE = 10  # times d + 1: a budget that can check each minimum as it is found
@@ -42,13 +43,15 @@ class _Search:
         self.evidence, self.count, self.rng = evidence, count, rng
         self.d, self.best = evidence.setting.dimension, int(np.argmin(evidence.totals))
         self.state = replace(last_state(evidence))
+        self.state.scouts = [*self.state.scouts, *new_scouts(evidence)][-_MOST_SCOUTS:]
         check = checked(evidence, self.state)
         if check and check.cut_at and evidence.budget > check.cut_at:  # a larger budget lets it go on
             self.state.check, self.state.phase = replace(check, answer=None, cut_at=None), Phase.CHECK
         if self.state.check and self.state.check.answer is None:
             self.state.check = deepcopy(self.state.check)  # the last note must stay as it was
         self.box: Array | None = None
-        self.sweep = max(self.d + 1, count)  # the runs that one measurement of every slope takes
+        # The runs that one measurement of every slope takes
+        self.sweep = max(self.d + 1, count, len(evidence.flight.trials) + 1)
         self.ample = evidence.budget >= _AMPLE * (self.d + 1)
         self.poor = evidence.is_poor(evidence.totals[self.best])
         reserve = _SMALL_RESERVE if self.poor and not self.ample else _RESERVE
@@ -293,6 +296,9 @@ _MIDDLE = 0.4, 0.6  # the start is drawn from here, because models are often deg
 def propose(evidence: Evidence, count: int | None, rng: np.random.Generator) -> tuple[list[Trial], Note]:
     setting, note = evidence.setting, Note()
     points = setting.initial[unvisited(setting.initial, evidence.points, 0)]
+    if not len(points) and is_waiting(evidence):
+        state = last_state(evidence)
+        return spare_runs(evidence, state, checked(evidence, state) is not None, rng)
     if not len(points) and evidence.counts.any():
         search = _Search(evidence, count or 1, rng)
         points = search.decide()

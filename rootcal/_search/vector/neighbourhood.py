@@ -78,12 +78,16 @@ def stencil(
     cover: float,
     most: int,
     integers: bool = True,
+    under_way: bool = False,
 ) -> Array:
-    "Up to `most` new points around `x`, enough to raise the least singular value of the offsets to `cover`."
+    """Up to `most` new points around `x`, enough to raise the least singular value of the offsets to `cover`.
+
+    With `under_way`, runs in flight count as made.
+    """
     setting = evidence.setting
     axes = np.flatnonzero(integers | (setting.levels * h >= 1) | (setting.levels == 0))
     reach = np.where(setting.levels > 0, np.maximum(h, 1 / np.maximum(setting.levels - 1, 1)), h)
-    offsets = (evidence.points[evidence.counts > 0] - x) / reach
+    offsets = (evidence.points[evidence.counts + under_way * evidence.under_way > 0] - x) / reach
     offsets = (offsets / np.maximum((offsets**2).sum(1, keepdims=True), 1))[:, axes]  # far runs count for little
     information = offsets.T @ offsets + 1e-9 * np.eye(len(axes))
     moves = np.diag(reach * rng.choice([-1, 1], len(x)))[axes]

@@ -54,12 +54,19 @@ def _find(evidence: Evidence, fit: Pooled, axes: Array, count: int, kappa: float
         [fit.best, _runnable(evidence, np.vstack([fit.best + offsets @ axes.T, rng.random((100, d))]), rng)]
     )
     distance, std = np.linalg.norm(fit.model.mean(tries), axis=1), np.sqrt(fit.model.variances(tries).sum(1))
+
+    def left_by(point: Array) -> Array:
+        "The share of the uncertainty that will be left once `point` has been run."
+        apart = (tries - point) / (0.2 * fit.model.width * fit.model.lengths)
+        return np.asarray(np.sqrt(-np.expm1(-(apart**2).sum(1))))
+
     chosen = []
+    for point in evidence.points[evidence.under_way > 0]:
+        std *= left_by(point)
     for _ in range(count):
         chosen.append(np.argmin(distance - kappa * std))
         distance[chosen[-1]] = np.inf
-        apart = (tries - tries[chosen[-1]]) / (0.2 * fit.model.width * fit.model.lengths)
-        std *= np.sqrt(-np.expm1(-(apart**2).sum(1)))  # a chosen point will remove the uncertainty around it
+        std *= left_by(tries[chosen[-1]])
     return tries[chosen]
 
 
@@ -70,7 +77,7 @@ def _surround(evidence: Evidence, fit: Pooled, axes: Array, count: int, rng: np.
     directions = rng.standard_normal((20 + 10 * count, len(axes)))
     tries = _runnable(evidence, fit.best + directions / np.linalg.norm(directions, axis=1, keepdims=True) @ axes.T, rng)
     tries = np.vstack([tries, fit.best])
-    seen, new = features(evidence.points[evidence.counts > 0]), features(tries)
+    seen, new = features(evidence.points[evidence.counts + evidence.under_way > 0]), features(tries)
     new[:, 1:] /= np.maximum(np.linalg.norm(new[:, 1:], axis=1, keepdims=True), 1)  # rounding may leave the ellipsoid
     information = (seen.T * np.exp(-(seen[:, 1:] ** 2).sum(1) / 4)) @ seen + 0.1 * np.eye(len(axes) + 1)
     chosen: list[int] = []
@@ -131,6 +138,8 @@ def propose(
     inside, short = window.evidence, (count or 1) - len(trials)
     spread = len({trial.point.tobytes() for trial in evidence.trials[last.start :]})
     missing = max(design_size(inside, each) - spread, unvisited(inside.setting.initial, inside.points, 0).sum())
+    if evidence.flight.trials and (inside.counts > 1).sum() <= evidence.setting.dimension:
+        missing = max(missing, not trials)  # too few have ended for a metamodel
     if short <= 0 and (missing <= 0 or count):
         return trials, Note()
     since = len(evidence.points) if missing <= 0 else last.since

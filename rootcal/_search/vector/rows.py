@@ -49,6 +49,8 @@ def _progress(evidence: Evidence) -> tuple[list[int], list[Wave]]:
 
 def propose(evidence: Evidence, count: int | None, rng: np.random.Generator) -> tuple[list[Trial], Note]:
     subset, waves = _progress(evidence)
+    if evidence.flight.trials and (len(waves) < 2 or len(evidence.flight.trials) > waves[-1].count / 2):
+        return [], Note()  # on the subset, and in the first wave, every run is needed for the next decision
     if not subset:
         trials, subset = pilot(evidence, count, rng)
         return trials, Note(RowsState(subset) if subset else None)

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._base import Array
-from ..contract import Evidence, Trial
+from ..contract import Evidence, Flight, Trial
 from ..notes import DescentState, NoisyState, Note, Point, Stage
 from .deterministic import checked
 from .ladder import window_around
@@ -25,7 +25,7 @@ _LATEST, _LONGEST = 0.5, 0.7  # shares of the budget after which a zoom may not 
 
 def is_zooming(evidence: Evidence) -> bool:
     "Whether the deterministic search has taken over."
-    states = [note.state for note in evidence.notes if note.state is not None]
+    states = [note.state for note in evidence.notes if isinstance(note.state, DescentState | NoisyState)]
     return (
         bool(states) and isinstance(states[-1], DescentState) and any(isinstance(state, NoisyState) for state in states)
     )
@@ -53,7 +53,8 @@ def is_lost(evidence: Evidence, last: NoisyState, fit: Pooled, window: "Window",
 def found_window(evidence: Evidence, note: Note) -> list[Point] | None:
     "The window, if the deterministic search, whose next note is `note`, has gone far enough."
     state = note.state
-    assert isinstance(state, DescentState)
+    if not isinstance(state, DescentState):  # it is waiting for runs in flight
+        return None
     if checked(evidence, state) is None and len(evidence.trials) < _LONGEST * evidence.budget:
         return None
     scale = np.where(evidence.setting.levels > 0, 1, state.units or state.scale or 1)
@@ -87,6 +88,7 @@ class Window:
             signed=evidence.signed[kept],
             square=evidence.square[kept],
             budget=evidence.left + len(kept),
+            flight=Flight(tuple(np.flatnonzero(np.isin(kept, evidence.flight.trials)).tolist())),
         )
 
     def inward(self, points: Array) -> Array:
