@@ -30,9 +30,11 @@ website:
           - guides/command_line.ipynb
           - guides/cut_off.ipynb
           - guides/resume.ipynb
+          - guides/reuse.ipynb
           - guides/cluster.ipynb
           - guides/csv.ipynb
           - guides/rows.ipynb
+          - guides/recipes.ipynb
           - guides/influenza.ipynb
           - guides/queue.ipynb
           - guides/hymod.ipynb
@@ -68,6 +70,7 @@ website:
           - search/vector/row_fit.ipynb
           - search/vector/rows.ipynb
           - search/uncertainty.ipynb
+          - method/errors.ipynb
       - section: Reference
         contents:
           - guides/reference.ipynb
@@ -89,6 +92,10 @@ website:
               - problem/inputs.ipynb
               - problem/table_row.ipynb
               - problem/features.ipynb
+              - problem/error_models.ipynb
+              - problem/priors.ipynb
+              - problem/likelihood.ipynb
+              - problem/whitening.ipynb
               - search/contract.ipynb
               - search/notes.ipynb
               - search/design.ipynb
@@ -97,16 +104,25 @@ website:
               - search/vector/spare.ipynb
               - record/plan.ipynb
               - record/ledger.ipynb
+              - record/nearby.ipynb
+              - record/scoring.ipynb
+              - record/reuse.ipynb
               - record/writer.ipynb
               - record/locks.ipynb
               - record/code.ipynb
               - report/history.ipynb
               - report/diagnostics.ipynb
               - report/cautions.ipynb
+              - report/settling.ipynb
+              - report/misfit.ipynb
+              - report/forecast.ipynb
               - report/result.ipynb
+              - report/summarise.ipynb
               - report/plots.ipynb
+              - report/checks.ipynb
               - report/widgets.ipynb
               - drive/schedule.ipynb
+              - drive/beginning.ipynb
               - drive/study.ipynb
               - drive/driven.ipynb
               - drive/job.ipynb

@@ -6,7 +6,7 @@
 __all__ = ['calibrate', 'Study', 'Run', 'Result', 'load', 'assess', 'Assessment', 'Log', 'Integer', 'RootFinding', 'Minimization',
            'VectorRootFinding', 'JournalError', 'SimulatorError']
 
-# %% ../nbs/package/names.ipynb #a6aa7579
+# %% ../nbs/package/names.ipynb #583a5574
 from importlib import import_module as _import
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
@@ -30,6 +30,7 @@ _all_ = [
 ]
 _MODULES = [
     "acquisition",
+    "errors",
     "experiments",
     "kernels",
     "kriging",

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['calibrate']
 
-# %% ../../nbs/drive/calibrate.ipynb #ce0125fe
+# %% ../../nbs/drive/calibrate.ipynb #1180422d
 import os
 import signal
 import threading
@@ -20,7 +20,8 @@ from .driven import DrivenStudy
 from .executors import choose_runner
 from .job import same_folder_after, wanted_by
 from .workers import Runner
-from .._report.result import Result, Stop
+from .._report.result import Result
+from .._report.summarise import Stop
 from .._search.contract import Method
 
 # %% ../../nbs/drive/calibrate.ipynb #132eb5d2
@@ -70,7 +71,7 @@ def _progress_bar(done: int, budget: int) -> Any:
 
     return tqdm(total=max(int(budget), done), initial=done, unit="run", leave=False)
 
-# %% ../../nbs/drive/calibrate.ipynb #35814864
+# %% ../../nbs/drive/calibrate.ipynb #dcb648e5
 def calibrate(
     simulate: Callable[..., Any],
     observed: Any,
@@ -90,6 +91,9 @@ def calibrate(
     early_stop: bool = False,
     timeout: float | None = None,
     asynchronous: bool = False,
+    errors: Any = None,
+    priors: Any = None,
+    reuse: Any = None,
     progress: bool = True,
 ) -> Result:
     """Find the parameters at which the expected output of `simulate` best matches `observed`.
@@ -141,6 +145,14 @@ def calibrate(
     asynchronous
         Whether to start a new run whenever a worker is free. The result then depends on timing. `batch` only says how
         many runs to keep going on an executor that has no fixed number of workers.
+    errors
+        How the observations scatter round the model: a model from `rootcal.errors`, or a dict of them by series. Left
+        out: weighted least squares.
+    priors
+        A dict of frozen `scipy.stats` distributions, by the names in `result.params`.
+    reuse
+        A `Result`, a journal's path, a tuple `(parameters, outputs)` with a row for each run, or a list of those. Their
+        runs are scored afresh and cost no budget.
     progress
         Whether to show a progress bar.
     """
@@ -169,6 +181,9 @@ def calibrate(
                 journal=journal,
                 early_stop=early_stop,
                 asynchronous=asynchronous,
+                errors=errors,
+                priors=priors,
+                reuse=reuse,
             )
         )
         if parallel and batch is None and not asynchronous:

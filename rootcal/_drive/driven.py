@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DrivenStudy']
 
-# %% ../../nbs/drive/driven.ipynb #25b8e808
+# %% ../../nbs/drive/driven.ipynb #ea0efdcc
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -20,14 +20,15 @@ from .._problem.labels import CutShort
 from .._problem.outputs import CUT_SHORT, Outcome
 from .._record.code import code_of
 from .._record.ledger import Ledger
-from .._report.result import Result, Stop, summarise
+from .._report.result import Result
+from .._report.summarise import Stop, summarise
 
-# %% ../../nbs/drive/driven.ipynb #6ba39358
+# %% ../../nbs/drive/driven.ipynb #92b5c404
 class DrivenStudy(Study):
     def __init__(
         self, simulate: Callable[..., Any], wanted: set[str], observed: Any, bounds: Any, **options: Any
     ) -> None:
-        self._code = None if options.get("journal") is None else code_of(simulate)
+        self._code = code_of(simulate)
         super().__init__(observed, bounds, **options)
         self._simulate, self._wanted = simulate, wanted
         self._mistakes: dict[int, str] = {}
@@ -37,7 +38,7 @@ class DrivenStudy(Study):
     @property
     def ended(self) -> int:
         "How many runs have ended."
-        return len(self._ledger.entries) - len(self._ledger.open)
+        return len(self._ledger.entries) - len(self._ledger.open) - self._ledger.plan.reused
 
     @property
     def has_result(self) -> bool:

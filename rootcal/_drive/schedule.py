@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Batch', 'next_batch']
 
-# %% ../../nbs/drive/schedule.ipynb #9204412c
+# %% ../../nbs/drive/schedule.ipynb #2e73898d
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,11 +13,11 @@ import numpy as np
 from .._base import one_thread
 from .._record.ledger import Ledger
 from .._record.plan import Entry, Plan
-from .._report.result import Stop
+from .._report.summarise import Stop
 from .._search.contract import Trial
 from .._search.notes import Note
 
-# %% ../../nbs/drive/schedule.ipynb #faa8a2f8
+# %% ../../nbs/drive/schedule.ipynb #13e96d5d
 _SCOUTS = 4  # runs at a time until one has worked, so that a broken simulator costs little
 _Wanted = tuple[int | None, Trial]  # one run, with the number of its trial; None for a repeat that only tests something
 
@@ -31,13 +31,14 @@ class Batch:
 
 def next_batch(ledger: Ledger, batch: int | None) -> Batch:
     "The next runs: at most `batch` of them, or one step of the method if that is None."
-    plan, left, each = ledger.plan, ledger.plan.budget - len(ledger.entries), ledger.runs_per_trial
+    plan, left, each = ledger.plan, ledger.plan.most_runs - len(ledger.entries), ledger.runs_per_trial
     testing = any(ledger.entries[number].trial is None for number in ledger.open)
     if ledger.outage or left <= 0 or ledger.hopeless or (testing and ledger.losing_streak) or ledger.confirmed:
         return Batch([])
     done, size = ledger.trial_count, _size(ledger, batch, left)
     find_noise = plan.noisy is None and not plan.resampled and ledger.varies is None and not testing
-    wanted = _repeat(ledger) if find_noise or ledger.losing_streak else []
+    verify = plan.verify and len(ledger.entries) == plan.reused
+    wanted = _repeat(ledger) if find_noise or verify or ledger.losing_streak else []
     wanted += _missing_rows(plan, ledger.runs_of(done - 1)) if done else []
     twin = find_noise and not done and size > 1  # the very first run is made twice
     taken, note, stop = len(wanted) + twin, Note(), None
@@ -80,7 +81,9 @@ def _missing_rows(plan: Plan, runs: list[Entry]) -> list[_Wanted]:
 def _ask_method(ledger: Ledger, count: int | None) -> tuple[list[Trial], Note]:
     rng = np.random.default_rng(np.random.SeedSequence(ledger.plan.seed, spawn_key=(2, len(ledger.notes))))
     with one_thread():
-        return ledger.plan.method.propose(ledger.evidence(), count, rng)
+        score = ledger.score()
+        trials, note = ledger.plan.method.propose(ledger.evidence(score), count, rng)
+    return trials, note if score is None or ledger.noisy else replace(note, score=score.to_note())
 
 
 def _runs_of(plan: Plan, trials: list[Trial], first: int) -> list[_Wanted]:

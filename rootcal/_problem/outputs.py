@@ -5,7 +5,9 @@
 # %% auto #0
 __all__ = ['CUT_SHORT', 'Outcome', 'read_output']
 
-# %% ../../nbs/problem/outputs.ipynb #ac834b7c
+# %% ../../nbs/problem/outputs.ipynb #e9e01653
+import json
+import sys
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -16,9 +18,9 @@ from .._base import Array
 from .labels import Axis, CutShort, Level, ShapeError, look_up
 from .observations import Layout, Observations, as_labelled, label_columns, near_match, squeezed, title
 from .series import Series
-from .values import axes_of, by_name, library_of, numbers
+from .values import axes_of, by_name, library_of, numbers, unit_of
 
-# %% ../../nbs/problem/outputs.ipynb #6cfd833f
+# %% ../../nbs/problem/outputs.ipynb #c9dfb6fb
 CUT_SHORT = "the output is incomplete: "  # begins the reason of such a run
 
 
@@ -31,6 +33,7 @@ class Outcome:
     reason: str | None = None
     extra: dict[str, Array] = field(default_factory=dict)  # numbers that the run returned and the fit does not use
     doubt: str = ""  # why the output may not line up with the data after all
+    labels: str = "{}"  # JSON: the axes and unit of each of `extra`, so that it can be matched with other data
 
 
 def read_output(data: Observations, output: Any, row: int | None = None) -> Outcome:
@@ -40,6 +43,7 @@ def read_output(data: Observations, output: Any, row: int | None = None) -> Outc
     named = None if data.names == [None] else data.named_parts(output, "the output")
     parts, rows = _parts(data, output, named), None if row is not None else _row_labels(data, output, named)
     flat, layout, extra, doubt = [], [], _unobserved(data, named), ""
+    kept = {name: (named or {})[name] for name in extra}
     for whole, used, part in zip(data.series, data.used, parts):
         series, used = (whole, used) if row is None else (whole.row(row), used[row])
         what = title("the output", series.name)
@@ -59,12 +63,24 @@ def read_output(data: Observations, output: Any, row: int | None = None) -> Outc
         if reason := _some_missing(values, np.asarray(used.any(0)) if repeated else used):
             return Outcome(reason=f"{what} is {reason}")
         if aligned.whole is not None:
-            extra[series.name or "output"] = aligned.whole
+            extra[series.name or "output"], kept[series.name or "output"] = (
+                aligned.whole,
+                as_labelled(series, part, what),
+            )
         if aligned.doubt:
             doubt = f"{what} was taken as it stands, although {aligned.doubt}"
         flat.append(values.ravel())
         layout.append(repeated)
-    return Outcome(np.concatenate(flat), tuple(layout), extra=extra, doubt=doubt)
+    return Outcome(np.concatenate(flat), tuple(layout), extra=extra, doubt=doubt, labels=_labels_of(kept, rows))
+
+
+def _labels_of(parts: dict[str, Any], rows: "_Rows | None") -> str:
+    forms = {}
+    for name, part in parts.items():
+        axes = (rows.theirs,) if rows and np.shape(part) == rows.theirs.levels[0].values.shape else axes_of(part)
+        if axes or unit_of(part):
+            forms[name] = {"axes": [axis.to_plain() for axis in axes], "unit": unit_of(part)}
+    return sys.intern(json.dumps(forms))  # most runs have the same
 
 
 def _nothing_in(data: Observations, output: Any) -> str | None:

@@ -16,7 +16,7 @@ from .._base import Array
 from .labels import Axis, Level, ShapeError, match
 from .values import axes_of, in_unit, library_of, numbers, unit_of
 
-# %% ../../nbs/problem/series.ipynb #6c384eb9
+# %% ../../nbs/problem/series.ipynb #f1db55af
 class Aligned(NamedTuple):
     values: Array
     doubt: str = ""  # why they may not line up after all
@@ -32,10 +32,13 @@ class Series:
     axes: tuple[Axis, ...] = ()  # one for each axis of `values`, or none
     unit: str | None = None
     library: str | None = None  # that its labels came from
+    title: str | None = None  # what that library called it, for plots
 
     @classmethod
     def of(cls, name: str | None, value: Any, what: str) -> Self:
-        return cls(name, numbers(value, what), axes_of(value), unit_of(value), library_of(value))
+        library = library_of(value)
+        title = value.name if library and not hasattr(value, "columns") else None
+        return cls(name, numbers(value, what), axes_of(value), unit_of(value), library, str(title) if title else None)
 
     def row(self, number: int) -> "Series":
         return replace(self, values=self.values[number, ...], axes=self.axes[1:])
@@ -119,13 +122,15 @@ class Series:
 
     def form(self) -> dict[str, Any]:
         "All but the name and the values, in plain types."
-        return {"axes": [axis.to_plain() for axis in self.axes], "unit": self.unit, "library": self.library}
+        axes = [axis.to_plain() for axis in self.axes]
+        return {"axes": axes, "unit": self.unit, "library": self.library, "title": self.title}
 
     @classmethod
     def restore(cls, name: str | None, values: Array, labels: Any) -> Self:
         "From a `form`, or from the array that earlier versions stored for a pandas index."
         if isinstance(labels, dict):
-            return cls(name, values, tuple(map(Axis.from_plain, labels["axes"])), labels["unit"], labels["library"])
+            axes = tuple(map(Axis.from_plain, labels["axes"]))
+            return cls(name, values, axes, labels["unit"], labels["library"], labels.get("title"))
         if labels is None:
             return cls(name, values)
         zone = "UTC" if labels.dtype == "datetime64[ms]" else ""  # that unit marked times that had a zone

@@ -6,11 +6,12 @@
 __all__ = ['FORMAT', 'blob', 'connect', 'upgrade', 'outcome_to_row', 'waiting_room', 'waiting_runs', 'read', 'located',
            'read_ledger']
 
-# %% ../../nbs/record/journal.ipynb #24418be2
+# %% ../../nbs/record/journal.ipynb #55fc7268
 import json
 import os
 import re
 import sqlite3
+import sys
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
@@ -26,8 +27,8 @@ from .locks import JournalError, patiently
 from .plan import Entry, Plan
 from .._search.notes import note_from_json
 
-# %% ../../nbs/record/journal.ipynb #9a3f5fc7
-FORMAT = 3
+# %% ../../nbs/record/journal.ipynb #76b4c031
+FORMAT = 4
 _APPLICATION = 0x5243414C  # "RCAL"
 _FEATURES = """CREATE TABLE features (  -- numbers that describe the rows of inputs, if the method needs them
     shape TEXT NOT NULL,  -- JSON
@@ -62,11 +63,13 @@ _SCHEMA = (
         layout TEXT,  -- JSON: for each series, whether it was observed repeatedly
         reason TEXT,  -- why it failed
         extra TEXT,  -- JSON: unobserved series, and in full any that were cut to the observed labels
-        output BLOB  -- one value for each observed output, gaps included, series after series
+        output BLOB,  -- one value for each observed output, gaps included, series after series
+        labels TEXT  -- JSON: the labels and units of extra
     )""",
 )
+_ADDED = {2: _FEATURES, 4: "ALTER TABLE runs ADD COLUMN labels TEXT"}  # in each version
 
-# %% ../../nbs/record/journal.ipynb #f740388d
+# %% ../../nbs/record/journal.ipynb #f087d341
 def blob(array: Array) -> bytes:
     return array.astype("<f8").tobytes()
 
@@ -83,7 +86,9 @@ def connect(path: Path) -> sqlite3.Connection:
 def upgrade(db: sqlite3.Connection) -> None:
     "Bring an empty file, or one of an earlier version, to the present format."
     if (version := db.execute("PRAGMA user_version").fetchone()[0]) < FORMAT:
-        changes = {0: [*_SCHEMA, f"PRAGMA application_id = {_APPLICATION}"], 1: [_FEATURES]}.get(version, [])
+        changes = [*_SCHEMA, f"PRAGMA application_id = {_APPLICATION}"]
+        if version:
+            changes = [change for since, change in _ADDED.items() if version < since]
         for statement in (*changes, f"PRAGMA user_version = {FORMAT}"):
             db.execute(statement)
 
@@ -96,15 +101,17 @@ def outcome_to_row(outcome: Outcome) -> dict[str, Any]:
         "reason": outcome.reason,
         "extra": json.dumps({name: values.tolist() for name, values in outcome.extra.items()}),
         "output": None if outcome.output is None else blob(outcome.output),
+        "labels": outcome.labels,
     }
 
 
-def _outcome(layout: str, reason: str | None, extra: str, output: bytes | None) -> Outcome | None:
+def _outcome(
+    layout: str, reason: str | None, extra: str, output: bytes | None, labels: str | None = None
+) -> Outcome | None:
     if output is None:
         return None if reason is None else Outcome(reason=reason)
-    return Outcome(
-        _array(output), tuple(json.loads(layout)), extra={k: np.array(v) for k, v in json.loads(extra).items()}
-    )
+    kept = {name: np.array(values) for name, values in json.loads(extra).items()}
+    return Outcome(_array(output), tuple(json.loads(layout)), extra=kept, labels=sys.intern(labels or "{}"))
 
 
 def waiting_room(path: Path) -> Path:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SimulatorError', 'Ledger']
 
-# %% ../../nbs/record/ledger.ipynb #bb69151e
+# %% ../../nbs/record/ledger.ipynb #2a5d5d2b
 import re
 from collections.abc import Iterable
 from dataclasses import replace
@@ -16,14 +16,17 @@ from typing import Any, Self
 import numpy as np
 
 from .._base import Array, one_thread
+from .._problem.likelihood import terms_of
 from .._problem.observations import Layout, Observations
 from .._problem.outputs import CUT_SHORT, Outcome
 from .._problem.target import Target
+from .nearby import Runs, noisy_plane
 from .plan import Entry, Plan
+from .scoring import Score, Scorer
 from .._search.contract import Estimate, Evidence, Flight, Trial
 from .._search.notes import Note, Spare
 
-# %% ../../nbs/record/ledger.ipynb #21c36b2b
+# %% ../../nbs/record/ledger.ipynb #81ff9e30
 _BUG = re.compile(r"^(Name|Import|ModuleNotFound|Attribute|Syntax)Error\b", re.MULTILINE)
 _HOPELESS = 8  # points that have all failed; were half the box sound, that would happen once in 256 studies
 _HOPELESS_BUG = 2  # the same when the error is one that no parameter value causes
@@ -55,7 +58,8 @@ class Ledger:
         self.varies: bool | None = None  # whether repeated runs differ; None if no run has been repeated
         self.works = False  # whether any trial has given a residual
         self._trials: list[list[int]] = []
-        self._first_outputs: dict[tuple[bytes, int | None], Array] = {}
+        self.departure = 0.0  # by what share a reused run differed when it was made again
+        self._first_runs: dict[tuple[bytes, int | None], Entry] = {}
         self._echoes = set(range(len(plan.observations.series)))
         self._measured: dict[int, tuple[Array, float, float]] = {}
         self.add(entries)
@@ -79,15 +83,29 @@ class Ledger:
             return
         self.layout = outcome.layout
         self.works = self.works or (entry.trial is not None and self._complete(self.runs_of(entry.trial)))
-        twin = self._first_outputs.setdefault((entry.point.tobytes(), entry.row), outcome.output)
-        if twin is not outcome.output and not self.varies:
-            self.varies = not np.allclose(twin, outcome.output, rtol=1e-11, atol=0, equal_nan=True)
+        self._compare(entry, outcome.output)
         if echoes := self._echoes:
             self._echoes = echoes & self.plan.observations.repeated_by(outcome.output, outcome.layout, entry.row)
             if self._echoes != echoes:
                 self._measured.clear()
-                for name in ("observations", "target"):
+                for name in ("observations", "target", "_scorer"):
                     vars(self).pop(name, None)
+
+    def _compare(self, entry: Entry, output: Array) -> None:
+        "Learn from a run that repeats an earlier one. A reused run may differ from a new one without any noise."
+        key = entry.point.tobytes(), entry.row
+        twin = self._first_runs.setdefault(key, entry)
+        if twin is entry or twin.output is None or self.varies:
+            return
+        same = np.allclose(twin.output, output, rtol=1e-11, atol=0, equal_nan=True)
+        if same or not twin.id < self.plan.reused <= entry.id:
+            self.varies = not same
+        else:
+            pairs = zip(
+                *(self.plan.observations.split(np.nan_to_num(o), self.layout or ()) for o in (twin.output, output))
+            )
+            self.departure = max(float(abs(old - new).max() / (abs(old).max() or 1)) for old, new in pairs)
+            self._first_runs[key] = entry
 
     def until(self, batches: int) -> "Ledger":
         "A copy that holds only the first `batches`."
@@ -96,6 +114,7 @@ class Ledger:
     def without_residuals(self) -> Self:
         "This ledger, with the memory that they take given back."
         self._measured = {}
+        vars(self).pop("_scorer", None)
         return self
 
     def successes(self) -> Iterable[tuple[Entry, Array]]:
@@ -125,7 +144,9 @@ class Ledger:
             return False
         failed = [entry for entry in self.entries if entry.reason is not None]
         points, bug = len({entry.point.tobytes() for entry in failed}), all(_BUG.search(str(e.reason)) for e in failed)
-        return points >= (_HOPELESS_BUG if bug else _HOPELESS) or (points > 0 and len(self.entries) >= self.plan.budget)
+        return points >= (_HOPELESS_BUG if bug else _HOPELESS) or (
+            points > 0 and len(self.entries) >= self.plan.most_runs
+        )
 
     @property
     def given_up(self) -> bool:
@@ -173,6 +194,10 @@ class Ledger:
     def trial_count(self) -> int:
         return len(self._trials)
 
+    @property
+    def reused_trials(self) -> int:
+        return (self.entries[self.plan.reused - 1].trial or 0) + 1 if self.plan.reused else 0
+
     def runs_of(self, trial: int) -> list[Entry]:
         return [self.entries[number] for number in self._trials[trial]]
 
@@ -199,13 +224,37 @@ class Ledger:
         first = next((entry.batch for entry, _ in self.successes()), len(self.notes))
         return [Note() if note.best else note for note in self.notes[: first + 1]] + self.notes[first + 1 :]
 
-    def _measure(self, runs: list[Entry]) -> tuple[Array, float, float]:
-        rows = np.array([run.row or 0 for run in runs]) if self.plan.resampled else slice(None)
-        outputs = np.zeros(self.target.mean[rows].shape)
+    def _outputs(self, runs: list[Entry]) -> Array:
+        "One trial's outputs, a row for each row of `inputs`."
+        outputs = np.zeros(self.target.mean[: 1 if self.plan.resampled else None].shape)
         for run in runs:
             outputs[0 if self.plan.resampled else run.row or 0] = run.output
-        residual = self.target.residual(outputs, rows)
+        return outputs
+
+    def _measure(self, runs: list[Entry]) -> tuple[Array, float, float]:
+        rows = np.array([run.row or 0 for run in runs]) if self.plan.resampled else slice(None)
+        residual = self.target.residual(self._outputs(runs), rows)
         return residual, *self.target.summary(residual, rows)
+
+    def runs(self) -> Runs:
+        "The trials that have worked."
+        done = {i: runs for i, runs in enumerate(self.trials()) if self._complete(runs)}
+        groups = list(done.values())
+        points, thetas = np.array([runs[0].point for runs in groups]), np.array([runs[0].theta for runs in groups])
+        return Runs(np.array(list(done)), points, thetas, lambda place: self._outputs(groups[place]).ravel())
+
+    @cached_property
+    def _scorer(self) -> Scorer:
+        assert self.plan.errors is not None and self.layout is not None
+        return Scorer(terms_of(self.observations, self.layout, self.plan.errors), self.plan.priors)
+
+    def score(self, at: Array | None = None) -> Score | None:
+        "How runs become residuals under an error model. With noise, that depends on the answer, which may be `at`."
+        if self.plan.errors is None or not self.works:
+            return None
+        if self.noisy:
+            return self._scorer.noisy(self.runs(), self.notes, at)
+        return self._scorer.exact(self.runs(), self.notes)
 
     def errors(self) -> Array:
         "The mean squared and mean signed residual (2, runs) of each run's trial; NaN where there is none."
@@ -216,28 +265,60 @@ class Ledger:
                 errors[:, [run.id for run in runs]] = [[square], [signed]]
         return errors
 
-    def expected(self, estimate: Estimate) -> Any:
-        "The expected output at the answer, in the form of `observed`."
-        target, data = self.target, self.plan.observations
+    def expected(self, estimate: Estimate) -> Array:
+        "The expected output (rows, outputs of one run) at the answer."
+        target = self.target
         total, count = np.zeros(target.mean.shape), np.zeros((len(target.mean), 1))
         for entry, output in self.successes():
             if (entry.point == estimate.point).all():
                 total[entry.row or 0] += output
                 count[entry.row or 0] += 1
         flat = total / np.where(count > 0, count, np.nan)
+        if self.noisy and not self.plan.resampled and (self.plan.errors or not target.factor.all()):
+            flat = noisy_plane(self.runs(), estimate.point).level.reshape(flat.shape)
         residual = estimate.residual if self.noisy and estimate.by_row is None else estimate.by_row
-        if residual is not None:
+        if residual is not None and self.plan.errors is None:
             fitted = target.mean - residual.reshape(flat.shape) / np.where(target.factor > 0, target.factor, np.nan)
             flat = np.where(target.factor > 0, fitted, flat)
-        return data.restore(flat if data.rows else flat[0], self.layout or ())
+        return flat
 
-    def evidence(self) -> Evidence:
-        plan, groups = self.plan, self.trials()
-        for i, runs in enumerate(groups):
+    def restored(self, flat: Array) -> Any:
+        "Outputs of every row, in the form of `observed`."
+        data = self.plan.observations
+        return data.restore(flat.reshape(data.rows, -1) if data.rows else flat.ravel(), self.layout or ())
+
+    def _of_squares(self) -> tuple[dict[int, tuple[Array, float, float]], dict[str, Any]]:
+        "Each complete trial's residual with its mean and mean square, and what describes them all."
+        if self.layout is None:
+            return {}, {"repeats": np.zeros(0), "scatter": 0.0}
+        for i, runs in enumerate(self.trials()):
             if i not in self._measured and self._complete(runs):
                 self._measured[i] = self._measure(runs)
-        known = [self._measured.get(i, (None, np.nan, np.nan)) for i in range(len(groups))]
-        any_output = self.layout is not None
+        target, resampled = self.target, self.plan.resampled
+        return self._measured, {
+            "repeats": target.repeats.max(0) if resampled else target.repeats.ravel(),
+            "scatter": float(target.scatter.sum()),
+            "factors": target.factor if resampled else None,
+            "size": target.size,
+            "variance": target.variance,
+        }
+
+    def _of_score(self, score: Score) -> tuple[dict[int, tuple[Array, float, float]], dict[str, Any]]:
+        "The same under an error model."
+        residuals = self._scorer.residuals(score, self.runs())
+        return {i: (r, float(r.sum() / len(r)), float(r @ r / len(r))) for i, r in residuals.items()}, {
+            "repeats": np.ones(len(score.stated.copies), int),
+            "scatter": 0.0,
+            "variance": score.yardsticks[0],
+            "size": score.yardsticks[1],
+            "stated": score.stated,
+            "taught": None if score.taught is None else np.isin(range(self.trial_count), score.taught),
+        }
+
+    def evidence(self, score: Score | None = None) -> Evidence:
+        plan, groups, score = self.plan, self.trials(), score or self.score()
+        measured, about = self._of_squares() if score is None else self._of_score(score)
+        known = [measured.get(i, (None, np.nan, np.nan)) for i in range(len(groups))]
         return Evidence(
             setting=plan.setting(self.noisy),
             resampled=plan.resampled,
@@ -250,13 +331,7 @@ class Ledger:
             square=np.array([k[2] for k in known]),
             notes=self._valid_notes(),
             flight=self._flight(),
-            repeats=(self.target.repeats.max(0) if plan.resampled else self.target.repeats.ravel())
-            if any_output
-            else np.zeros(0),
-            scatter=float(self.target.scatter.sum()) if any_output else 0.0,
-            budget=plan.budget // self.runs_per_trial,
+            budget=self.reused_trials + plan.budget // self.runs_per_trial,
             features=plan.features,
-            factors=self.target.factor if plan.resampled and any_output else None,
-            size=self.target.size if any_output else 0.0,
-            variance=self.target.variance if any_output else 0.0,
+            **about,
         )

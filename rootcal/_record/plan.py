@@ -5,22 +5,25 @@
 # %% auto #0
 __all__ = ['Plan', 'Entry']
 
-# %% ../../nbs/record/plan.ipynb #c2c2e57b
-from dataclasses import dataclass
+# %% ../../nbs/record/plan.ipynb #24597103
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from .._base import Array
+from .._problem.error_models import ErrorModels
 from .._problem.observations import Observations
 from .._problem.outputs import Outcome
 from .._problem.parameters import Parameters
+from .._problem.priors import Prior
 from .._problem.series import Series
+from .code import Code
 from .._search.contract import Method, Setting
 from .._search.methods import method_from_json, method_to_json
 
-# %% ../../nbs/record/plan.ipynb #202fe7c8
+# %% ../../nbs/record/plan.ipynb #49669b76
 def _scramble(number: int) -> int:
     for multiplier in (0x7FEB352D, 0x046CA68B, 0x2C1B3C6D):  # odd, so each step is a bijection on 31 bits
         number = number * multiplier % 2**31
@@ -43,6 +46,15 @@ class Plan:
     inputs: str | None  # a digest of `inputs`
     early_stop: bool = False
     features: Array | None = None  # of `inputs`, if the method interpolates between rows
+    errors: ErrorModels | None = None  # None for plain least squares
+    priors: tuple[Prior, ...] = ()
+    reused: int = 0  # how many of the first runs came from elsewhere
+    verify: bool = False  # whether to make one of those again, because another simulator may have made them
+    code: Code | None = None
+
+    @property
+    def most_runs(self) -> int:
+        return self.budget + self.reused
 
     @cached_property
     def rows(self) -> Array:
@@ -62,8 +74,9 @@ class Plan:
         "A run's random stream, and its integer seed."
         shared = entry.stream is not None
         number = entry.id if entry.stream is None else entry.stream * max(self.observations.rows, 1) + (entry.row or 0)
-        seed = _scramble(_scramble(self.seed % (2**31 - 1) + 1) + 2 * number + shared)
-        return np.random.SeedSequence(self.seed, spawn_key=(int(shared), number)), seed
+        base = self.seed + (self.reused << 64)  # so that new runs do not repeat the draws of reused ones
+        seed = _scramble(_scramble(base % (2**31 - 1) + 1) + 2 * number + shared)
+        return np.random.SeedSequence(base, spawn_key=(int(shared), number)), seed
 
     def setting(self, noisy: bool) -> Setting:
         return Setting(
@@ -89,6 +102,11 @@ class Plan:
             "budget": self.budget,
             "early_stop": self.early_stop,
             "resampled": self.resampled,
+            "errors": self.errors and self.errors.to_plain(),
+            "priors": [list(astuple(prior)) for prior in self.priors],
+            "reused": self.reused,
+            "verify": self.verify,
+            "code": self.code and list(self.code),
         } | self.observations.form()
 
     @classmethod
@@ -102,7 +120,10 @@ class Plan:
             method=method_from_json(settings["method"]),
             initial=np.reshape(settings["initial"], (-1, len(parameters.names))),
             features=features,
-            early_stop=settings.get("early_stop", False),
+            errors=settings.get("errors") and ErrorModels.from_plain(settings["errors"]),
+            priors=tuple(Prior(*prior) for prior in settings.get("priors", ())),
+            code=settings.get("code") and Code(*settings["code"]),
+            **{key: settings[key] for key in ("early_stop", "reused", "verify") if key in settings},
             **{key: settings[key] for key in ("budget", "noisy", "seed", "resampled", "inputs")},
         )
 

@@ -11,7 +11,7 @@ import os
 import shutil
 import sqlite3
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -29,7 +29,7 @@ from .locks import BusyError, JournalError, explained, is_held_here, patiently, 
 from .plan import Entry, Plan
 from .._search.notes import Note, note_to_json
 
-# %% ../../nbs/record/writer.ipynb #0c251be0
+# %% ../../nbs/record/writer.ipynb #a7657787
 def _settings(plan: Plan) -> dict[str, Any]:
     "The plan's settings, with any name that JSON cannot hold as text."
     settings = plan.settings()
@@ -72,14 +72,15 @@ def _difference(stored: Plan, options: list[str], plan: Plan, left_out: set[str]
         return settings | {
             "method": {key: value for key, value in settings["method"].items() if key in options},
             "weights": {s.name: blob(w) for s, w in zip(data.series, data.weights)},
+            "errors": plan.errors and (plan.errors.shared, dict(zip(data.names, settings["errors"]["models"]))),
         }
 
     old, new = comparable(stored), comparable(plan)
     old["observed"], new["observed"] = True, _same_data(stored.observations, plan.observations)
-    for key in ("bounds", "observed", "weights", "inputs", "method", "noisy", "initial", "seed"):
+    for key in ("priors", "bounds", "observed", "weights", "errors", "inputs", "method", "noisy", "initial", "seed"):
         if old[key] != new[key] and key not in left_out:
             shown = old[key]["parameters"] if key == "bounds" else old[key]
-            return key if key in ("observed", "weights", "inputs") else f"{key} (it has {shown})"
+            return key if key in ("observed", "weights", "errors", "priors", "inputs") else f"{key} (it has {shown})"
     return None
 
 
@@ -96,12 +97,12 @@ _CODE_CHANGED = (
     "If its outputs have changed too, start a new journal."
 )
 
-# %% ../../nbs/record/writer.ipynb #b2889a7f
+# %% ../../nbs/record/writer.ipynb #655cf786
 class Journal:
-    "The writer of one journal. `code` is a digest of the simulator, if there is one."
+    "The writer of one journal."
 
-    def __init__(self, path: str | os.PathLike[str], code: Code | None = None) -> None:
-        self.path, self._code = located(path), code
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = located(path)
         self._unlock: Any = None
         self._db: sqlite3.Connection | None = None
         self._state = (0, 0)  # how many runs the file should hold, and how many of them have ended
@@ -163,7 +164,7 @@ class Journal:
             if difference := _difference(stored.plan, list(table["method"]), plan, left_out):
                 raise JournalError(
                     f"the journal {self.path} holds a study that differs in {difference}. "
-                    "Use the same arguments, or a new journal"
+                    "Use the same arguments, or a new journal with reuse= naming this one"
                 )
             self._state = len(stored.entries), len(stored.entries) - len(stored.open)
             self._unsaved = dict(waiting_runs(self.path, stored))
@@ -173,7 +174,7 @@ class Journal:
         except BaseException:
             self.close()
             raise
-        self._compare_code(ledger, table.get("code"))
+        self._compare_code(ledger, plan.code)
         return ledger
 
     def _reopened(self, stored: Ledger) -> list[Entry]:
@@ -186,12 +187,13 @@ class Journal:
             self._state = self._state[0], self._state[1] - len(failed)
         return [replace(entry, outcome=None) if entry.id in failed else entry for entry in stored.entries]
 
-    def _compare_code(self, ledger: Ledger, stored: Sequence[str] | None) -> None:
-        if self._code is None:
+    def _compare_code(self, ledger: Ledger, code: Code | None) -> None:
+        stored = ledger.plan.code
+        if code is None:
             return
-        if stored is None or stored[0] != self._code.python or ledger.layout is None:
-            self._facts["code"] = self._code
-        elif stored[1] != self._code.digest:
+        if stored is None or stored.python != code.python or ledger.layout is None:
+            self._facts["code"], ledger.plan = code, replace(ledger.plan, code=code)
+        elif stored.digest != code.digest:
             ledger.remarks["code-changed"] = _CODE_CHANGED
             self.remark(ledger.remarks)
 
@@ -200,10 +202,11 @@ class Journal:
         self._facts["remarks"] = remarks
 
     def add_batch(self, plan: Plan, entries: list[Entry], note: Note) -> None:
-        "Commit runs before they are handed out."
+        "Commit runs before they are handed out, or reused ones with their outcomes."
+        self._unsaved |= {entry.id: entry.outcome for entry in entries if entry.outcome}
         self._facts |= {"budget": plan.budget, "early_stop": plan.early_stop}
         if not entries[0].id:
-            self._facts |= _settings(plan) | {"code": self._code}
+            self._facts |= _settings(plan)
 
         def write(db: sqlite3.Connection) -> None:
             if not entries[0].id:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['unmatched', 'about_the_call', 'about_the_values', 'about_the_series', 'headline', 'about_failures', 'about_the_runs']
 
-# %% ../../nbs/report/cautions.ipynb #22bf8095
+# %% ../../nbs/report/cautions.ipynb #d219e014
 import re
 from collections import Counter
 from typing import Any
@@ -22,9 +22,11 @@ from .._search.contract import Estimate, Evidence
 from .._search.design import blocked
 from .._search.methods import name_in_use
 from .._search.uncertainty import half_widths
+from ..errors import LogNormal, NegativeBinomial, StudentT
 
-# %% ../../nbs/report/cautions.ipynb #59bcec82
+# %% ../../nbs/report/cautions.ipynb #14e5da4e
 _DROWNED = 20  # times smaller than the largest series
+_SAME_RUN = 1e-3  # of a series' largest value: a table may have been saved with four digits
 _BESIDE = 0.02  # on the unit cube
 _CODE = re.compile(r"-9{2,}(\.9*)?|9{3,}(\.9*)?|-?3276[78]|65535|-?[\d.]+e\+[23]\d")
 
@@ -60,7 +62,7 @@ def _is_a_loss(ledger: Ledger, series: Series) -> bool:
     return bool(alike > 2.5 * np.sqrt((n - 2) / (n * n - 1)) or outputs < len(ledger.plan.parameters.free))
 
 
-def _missing_code(series: Series, used: Array, expected: Array) -> float | None:
+def _missing_code(series: Series, used: Array, expected: Array, outliers_expected: bool) -> float | None:
     levels = np.unique(series.values[used])
     if len(levels) < 4:
         return None
@@ -70,7 +72,7 @@ def _missing_code(series: Series, used: Array, expected: Array) -> float | None:
         miss = abs(np.broadcast_to(expected, here.shape)[here] - value)
         if apart and _CODE.fullmatch(f"{value:.7g}") and not (miss < gap / 10).all():
             return float(value)
-        if len(rest) > 5 and gap > 5 * np.ptp(rest) and (miss > gap / 2).any():
+        if not outliers_expected and len(rest) > 5 and gap > 5 * np.ptp(rest) and (miss > gap / 2).any():
             return float(value)
     return None
 
@@ -90,14 +92,16 @@ def _label_column(ledger: Ledger) -> str | None:
 
 def about_the_values(ledger: Ledger, expected: Any) -> dict[str, str]:
     data, found = ledger.observations, {}
-    for series, used, repeated in zip(data.series, data.used, ledger.layout or ()):
+    models = ledger.plan.errors.models if ledger.plan.errors else [None] * len(data.series)
+    for series, used, repeated, errors in zip(data.series, data.used, ledger.layout or (), models):
         if repeated and used.any() and _is_a_loss(ledger, series):
             found["loss-returned"] = (
                 f"The output has one value for all {used.sum()} observed ones, so they were taken as repeats of one "
                 "measurement, but it looks like a loss. The simulator should return its outputs, not a loss."
             )
         model = np.asarray(expected if series.name is None else expected[series.name])
-        if (value := _missing_code(series, used, model[:, None] if repeated and data.rows else model)) is not None:
+        model, skewed = model[:, None] if repeated and data.rows else model, (StudentT, LogNormal, NegativeBinomial)
+        if (value := _missing_code(series, used, model, isinstance(errors, skewed))) is not None:
             found["missing-code"] = (
                 f"The value {value:.7g} in {title('observed', series.name)} lies far from all the others, and was "
                 "fitted as data. If it stands for a missing value, make it NaN, as with na_values in read_csv."
@@ -119,10 +123,10 @@ def about_the_series(ledger: Ledger) -> dict[str, str]:
     largest = max(sizes, key=sizes.__getitem__, default=None)
     drowned = [repr(name) for name, size in sizes.items() if _DROWNED * size < sizes[largest]]
     found = {}
-    if drowned:
+    if drowned and not (ledger.plan.errors and (not ledger.plan.errors.shared or ledger.plan.errors.simulated)):
         found["drowned"] = (
             f"The scale of series {largest!r} drowns {', '.join(drowned)}, which will hardly affect the fit. "
-            "Give weights, such as 1 over each series' standard deviation."
+            "Give weights, or errors=rootcal.errors.Normal(), which estimates the errors of each series."
         )
     return found
 
@@ -135,7 +139,7 @@ def headline(reason: str) -> str:
 
 
 def about_failures(ledger: Ledger, evidence: Evidence, estimate: Estimate) -> dict[str, str]:
-    ended, found = [entry for entry in ledger.entries if entry.outcome], {}
+    ended, found = [entry for entry in ledger.entries[ledger.plan.reused :] if entry.outcome], {}
     reasons = [entry.reason for entry in ended if entry.reason is not None]
     if not reasons:
         return {}
@@ -171,6 +175,11 @@ def about_the_runs(ledger: Ledger, evidence: Evidence) -> dict[str, str]:
         )
     if ledger.plan.noisy is False and ledger.varies:
         found["noise-mismatch"] = "noisy=False was given, but two runs at the same point differed. Pass noisy=True."
+    if not ledger.noisy and ledger.departure > _SAME_RUN:
+        found["code-changed"] = (
+            f"A reused run was made again, and its output differed by {ledger.departure:.1%}. So those runs are not "
+            "this simulator's, and they mislead the fit: leave reuse out."
+        )
     in_use = name_in_use(ledger.plan.method, evidence)
     if evidence.resampled and (in_use == "minimize" or (in_use == "root" and ledger.plan.method.name == "auto")):
         found["resampled"] = (

@@ -14,7 +14,7 @@ import numpy as np
 from .._base import Array
 from .._record.ledger import Ledger
 
-# %% ../../nbs/report/history.ipynb #16a0c0ab
+# %% ../../nbs/report/history.ipynb #c90af74d
 @dataclass(frozen=True, eq=False)
 class Record:
     "One finished run, as `Result.history` lists it."
@@ -57,7 +57,7 @@ def history_of(ledger: Ledger) -> list[Record]:
             {name: _read_only(values) for name, values in e.outcome.extra.items()},
             e.reason,
         )
-        for e in ledger.entries
+        for e in ledger.entries[plan.reused :]
         if e.outcome
     ]
 
@@ -66,7 +66,7 @@ def steps_of(ledger: Ledger) -> list[Step]:
     plan, before = ledger.plan, np.searchsorted([entry.batch for entry in ledger.entries], range(len(ledger.notes)))
     return [
         Step(
-            int(runs),
+            int(runs) - plan.reused,
             plan.theta(np.array(note.best)),
             np.array([plan.parameters.theta(np.array(corner), rounded=False) for corner in note.box]),
         )

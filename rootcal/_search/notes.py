@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from typing import Any
 
-# %% ../../nbs/search/notes.ipynb #7375ac8f
+# %% ../../nbs/search/notes.ipynb #40a1d865
 Point = list[float]  # on the unit cube
 
 
@@ -154,8 +154,9 @@ class Note:
     state: State | None = None
     best: Point | None = None  # the method's answer at that time
     box: list[Point] | None = None  # the corners of the region that it searched
+    score: dict[str, list[float]] | None = None  # what the study had estimated of its error models
 
-# %% ../../nbs/search/notes.ipynb #719d2d29
+# %% ../../nbs/search/notes.ipynb #eb9ade96
 _KINDS: dict[str, Any] = {
     "descent": DescentState,
     "noisy": NoisyState,
@@ -177,7 +178,7 @@ def note_to_json(note: Note) -> dict[str, Any]:
 def note_from_json(stored: dict[str, Any]) -> Note:
     kind, values = (stored["kind"], stored["state"]) if "kind" in stored else _from_first_release(stored)
     if kind is None:
-        return Note()
+        return Note(score=stored.get("score"))
     readers: dict[str, Callable[[Any], Any]] = {
         "phase": Phase,
         "wave": lambda wave: wave and Wave(**wave),
@@ -187,7 +188,7 @@ def note_from_json(stored: dict[str, Any]) -> Note:
     }
     known = {key: values[key] for key in _KINDS[kind].__dataclass_fields__ if key in values}
     state = _KINDS[kind](**{key: readers[key](value) if key in readers else value for key, value in known.items()})
-    return Note(state, stored.get("best"), stored.get("box"))
+    return Note(state, stored.get("best"), stored.get("box"), stored.get("score"))
 
 
 def _from_first_release(flat: dict[str, Any]) -> tuple[str | None, dict[str, Any]]:

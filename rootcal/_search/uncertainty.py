@@ -5,20 +5,21 @@
 # %% auto #0
 __all__ = ['half_widths', 'least_squares_spread', 'sandwich_spread', 'rows_spread', 'root_spread']
 
-# %% ../../nbs/search/uncertainty.ipynb #df71146b
+# %% ../../nbs/search/uncertainty.ipynb #74dcbb2f
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import stdtrit
 
 from .._base import Array
-from .contract import Evidence, Spread
+from .contract import Evidence, Spread, Stated
 from .vector.vector_kriging import VectorKriging
 from ..kriging import Kriging
 
-# %% ../../nbs/search/uncertainty.ipynb #f1584915
+# %% ../../nbs/search/uncertainty.ipynb #898a0b3d
 _WEAK = 0.3
 
 
@@ -28,10 +29,13 @@ def half_widths(spread: Spread, level: float = 0.95) -> Array:
     return np.asarray(stdtrit(spread.dof, (1 + level) / 2) * np.sqrt(variances))
 
 
-def _invert(
-    jacobian: Array, *, least: float, absent: Callable[[Array], bool] | None = None
-) -> tuple[Array, list[tuple[int, ...]]]:
-    """(JᵀJ)⁺, and the groups of parameters that it leaves out.
+class _Unknown(NamedTuple):
+    groups: list[tuple[int, ...]]  # of parameters
+    directions: Array  # (d, k), each of length 1
+
+
+def _invert(jacobian: Array, *, least: float, absent: Callable[[Array], bool] | None = None) -> tuple[Array, _Unknown]:
+    """(JᵀJ)⁺, and what it leaves out.
 
     A column is left out below `least` of the largest, a combination below a singular value of 3e-4, and either if
     `absent` says so of its direction.
@@ -48,30 +52,36 @@ def _invert(
     labels = connected_components(linked, directed=False)[1]
     groups = {tuple(np.flatnonzero(labels == labels[j]).tolist()) for j in range(d) if dead[j] or linked[j, j]}
     kept = directions[:, ~null] * scale[:, None]
-    return (kept / values[~null]) @ kept.T, sorted(groups)
+    lost = np.hstack([np.eye(d)[:, dead], directions[:, null] * scale[:, None]])
+    return (kept / values[~null]) @ kept.T, _Unknown(sorted(groups), lost / np.linalg.norm(lost, axis=0))
 
 
-def _spread(covariance: Array, groups: list[tuple[int, ...]], dof: Array | float) -> Spread:
-    unknown = [j for group in groups for j in group]
+def _spread(covariance: Array, left_out: _Unknown, dof: Array | float) -> Spread:
+    unknown = [j for group in left_out.groups for j in group]
     weak = [(j,) for j in range(len(covariance)) if j not in unknown and covariance[j, j] > _WEAK**2]
     np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))
+    lost = left_out.directions * np.isin(range(len(covariance)), unknown)[:, None]
+    bounded = covariance + lost @ lost.T
     covariance[unknown, unknown] = np.inf
-    return Spread(covariance, dof, (*groups, *weak))
+    return Spread(covariance, dof, (*left_out.groups, *weak), bounded=bounded)
 
-# %% ../../nbs/search/uncertainty.ipynb #8283282c
+# %% ../../nbs/search/uncertainty.ipynb #373d85d1
 def least_squares_spread(
     evidence: Evidence, residual: Array, jacobian: Array, *, probed: bool, extra: Array | None = None
 ) -> Spread:
     "Ordinary least-squares errors, plus an `extra` covariance. `probed` says that runs were made for the Jacobian."
     if np.count_nonzero(evidence.counts) <= evidence.setting.dimension:
         return Spread(None, missing="too few runs have finished; raise the budget")
-    inverse, groups = _invert(jacobian, least=1e-14 if probed else 1e-4)
-    dof = evidence.repeats.sum() - round(float(((jacobian @ inverse) * jacobian).sum()))
-    if dof < 1:
+    inverse, left_out = _invert(jacobian, least=1e-14 if probed else 1e-4)
+    dof: float = evidence.repeats.sum() - round(float(((jacobian @ inverse) * jacobian).sum()))
+    if evidence.stated:
+        dof = np.inf
+    elif dof < 1:
         why = "there are no more observed values than parameters, so nothing shows how large the errors are; add data"
-        return Spread(None, loose=tuple(groups), missing=why)
-    covariance = (residual @ residual + evidence.scatter) / dof * inverse
-    spread = _spread(covariance if extra is None else covariance + extra, groups, dof)
+        return Spread(None, loose=tuple(left_out.groups), missing=why)
+    variance = evidence.stated.size**2 if evidence.stated else (residual @ residual + evidence.scatter) / dof
+    covariance = variance * inverse
+    spread = _spread(covariance if extra is None else covariance + extra, left_out, dof)
     used = evidence.repeats > 0
     return replace(
         spread,
@@ -93,25 +103,50 @@ def _is_uneven(residual: Array, jacobian: Array, inverse: Array) -> bool:
     correlations = ranks[:, 0] @ ranks[:, 1:] / max(ranks[:, 0] @ ranks[:, 0], 1)
     return bool((correlations * np.sqrt(len(squares) - 1) > _BY_CHANCE).any())
 
-# %% ../../nbs/search/uncertainty.ipynb #dfe2021f
+# %% ../../nbs/search/uncertainty.ipynb #c0dfa003
+_CLEARLY = 1.2  # times the largest ratio of variances that chance gives
+
+
+def _by_the_model(stated: Stated, slopes: Array, score: Array, squares: Array, left: float) -> Array:
+    "The draw's part of M, given the Jacobian (m, d), and the replications' `score` (K, d) and sums of `squares`."
+    scale = 1 / (np.linalg.norm(slopes, axis=0) + 1e-300)
+    _, lengths, directions = np.linalg.svd(slopes * scale, full_matrices=False)
+    kept, priors = lengths > 1e-6, len(slopes) - stated.priors
+    inward, outward = (directions[kept].T * lengths[kept] ** -p * scale[:, None] ** p for p in (1, -1))
+    modelled, known = (stated.size**2 * part.T @ part for part in (slopes[stated.modelled], slopes[priors:]))
+    draws, share = score @ inward, 1.0
+    if stated.modelled[:priors].all() and len(slopes) > kept.sum():
+        misfit, level = squares - (draws**2).sum(1), max(left, stated.size**2 * (len(slopes) - kept.sum()))
+        share = min(level / (np.quantile(misfit, 0.3) + 1e-300), 1) * (level > misfit.min() / 2)
+    model = inward.T @ modelled @ inward
+    beyond, axes = np.linalg.eigh(share * draws.T @ draws / len(draws) - model)
+    chance = _CLEARLY * (1 + np.sqrt(len(axes) / len(draws))) ** 2 - 1
+    beyond *= beyond > chance * np.einsum("ak,ab,bk->k", axes, model, axes)
+    return np.asarray(modelled + known + (outward @ axes * beyond) @ (outward @ axes).T)
+
+
 def sandwich_spread(evidence: Evidence, model: VectorKriging, basis: Array, point: Array, left: float) -> Spread:
     "Errors for data that are one draw of a noisy simulator. `left` is the sum of squares at `point`."
     d, jacobian, doubt = len(point), model.jacobian(point), model.jacobian_covariance(point)
-    sites = np.flatnonzero(evidence.counts > 1)
+    sites, stated, wanted = np.flatnonzero(evidence.counts > 1), evidence.stated, evidence.counts.sum() / 3
+    if evidence.taught is not None:  # their noise would look too small under weights that were fitted to it
+        sites, wanted = sites[[not evidence.taught[evidence.members[site][0]] for site in sites]], 0.6 * wanted
     if (evidence.counts[sites] - 1).sum() < d + 4:
         return Spread(None, missing="too few replications have finished; raise the budget")
 
     mean = model.mean(point[None])[0]
     sites = sites[np.argsort(np.linalg.norm(model.mean(evidence.points[sites]) - mean, axis=1))]
-    sites = sites[: 1 + np.searchsorted(np.cumsum(evidence.counts[sites] - 1), max(evidence.counts.sum() / 3, d + 4))]
+    sites = sites[: 1 + np.searchsorted(np.cumsum(evidence.counts[sites] - 1), max(wanted, d + 4))]
     slopes, scores, squares = basis.T @ jacobian, [], []
     for site in sites:
         draws = evidence.replications(site)
         draws = (draws - draws.mean(0)) * np.sqrt(len(draws) / (len(draws) - 1) / np.maximum(evidence.repeats, 1))
-        scores.append(draws @ slopes)
+        scores.append((draws / np.sqrt(stated.copies) if stated else draws) @ slopes)
         squares.append((draws**2).sum(1))
     score = np.vstack(scores)
     middle = score.T @ score / len(score)
+    if stated:
+        middle = _by_the_model(stated, slopes, score, np.concatenate(squares), left)
     middle += (jacobian.T * model.variances(point[None])[0]) @ jacobian + np.tensordot(mean**2, doubt, 1)
 
     def absent(direction: Array) -> bool:
@@ -119,33 +154,33 @@ def sandwich_spread(evidence: Evidence, model: VectorKriging, basis: Array, poin
         effect = (jacobian @ u) ** 2
         return bool((effect < 3**2 * (u @ doubt @ u)).all() and u @ middle @ u > (_WEAK * effect.sum()) ** 2)
 
-    inverse, groups = _invert(jacobian, least=1e-8, absent=absent)
+    inverse, left_out = _invert(jacobian, least=1e-8, absent=absent)
     misfit = np.concatenate(squares) - (score @ inverse * score).sum(1)  # what a fit to each draw would leave
     spare = np.count_nonzero(evidence.repeats) - d
-    excess = max(left - misfit.mean(), 0) / spare if spare > 0 else 0.0
+    excess = max(left - misfit.mean(), 0) / spare if spare > 0 and not (stated and stated.modelled.any()) else 0.0
     explained = 2 * misfit.max() - np.median(misfit) + model.variances(point[None]).sum() + 1e-9 * (slopes**2).sum()
     effects = (jacobian @ inverse) ** 2  # (k, d): along the direction in which each parameter errs
     wobble = (effects * np.einsum("aj,kab,bj->kj", inverse, doubt, inverse)).sum(0) / (effects.sum(0) ** 2 + 1e-300)
     dof = np.maximum(1 / (1 / (len(score) - len(sites)) + 2 * wobble.clip(0)), 2)
-    spread = _spread(inverse @ middle @ inverse + excess * inverse, groups, dof)
+    spread = _spread(inverse @ middle @ inverse + excess * inverse, left_out, dof)
     return replace(spread, unexplained=bool(spare > 0 and left > explained))
 
-# %% ../../nbs/search/uncertainty.ipynb #54f9c0bc
+# %% ../../nbs/search/uncertainty.ipynb #18c04813
 def rows_spread(root: Array, slopes: Array, residuals: Array, bias: Array, wobble: float) -> Spread:
     "Errors from n rows' weighted `slopes` (n, m, d) and `residuals` (n, m). `root` squared is the information."
     n, d = len(slopes), len(root)
     if n <= d + 1:
         return Spread(None, missing="too few rows have been run; raise the budget")
-    inverse, groups = _invert(root, least=1e-14)
+    inverse, left_out = _invert(root, least=1e-14)
     pulls = slopes @ inverse
     leverage = np.minimum(np.einsum("imd,imd->i", pulls, slopes), 0.9)
     shifts = np.einsum("imd,im->id", pulls, residuals) / np.sqrt(1 - leverage)[:, None]
     shares = (pulls**2).sum(1)
     shares = shares / (shares.max(0) + 1e-300) + 1e-30
     dof = 1 / ((shares**2).sum(0) / shares.sum(0) ** 2 + 2 * wobble**2)
-    return _spread(shifts.T @ shifts + np.outer(bias, bias), groups, np.maximum(dof - 1, 2))
+    return _spread(shifts.T @ shifts + np.outer(bias, bias), left_out, np.maximum(dof - 1, 2))
 
-# %% ../../nbs/search/uncertainty.ipynb #6ba8da0c
+# %% ../../nbs/search/uncertainty.ipynb #51907ede
 def _trend(evidence: Evidence, model: Kriging, site: int, change: float) -> float:
     "The slope from `site` to the nearest site at which the mean residual differs by `change`; infinite if none does."
     points = evidence.points[evidence.counts > 0]
@@ -178,4 +213,5 @@ def root_spread(evidence: Evidence, model: Kriging, site: int, error: float) -> 
     slope = model.predict_with_gradients(evidence.points[site])[2][0]
     trend = _trend(evidence, model, site, 4 * np.sqrt(variance + error**2))
     slope = trend if abs(trend) < abs(slope) / 3 else slope  # the metamodel has followed a ripple
-    return _spread(np.array([[(variance + error**2) / (slope**2 or 1.0)]]), [] if slope else [(0,)], dof)
+    left_out = _Unknown([], np.empty((1, 0))) if slope else _Unknown([(0,)], np.ones((1, 1)))
+    return _spread(np.array([[(variance + error**2) / (slope**2 or 1.0)]]), left_out, dof)

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import clock
 import families
+import likelihoods
 import loky
 import numpy as np
 from peers import PEERS, solve
@@ -24,7 +25,6 @@ from problems import PROBLEMS, case
 from scipy.optimize import least_squares
 
 import rootcal
-from rootcal.models import influenza, mm1
 
 RESULTS = Path(__file__).parents[2] / "nbs/results/bench.json"
 SEEDS = 8
@@ -229,29 +229,31 @@ def growth():
     return parallel(_size, [(*task, "vector") for task in tasks] + roots)
 
 
-def _model(name):
-    return lambda theta, rng: PROBLEMS[name].model(theta, rng, 1)[0]
-
-
-COVERED = {
-    "influenza SIR": (lambda theta, rng: influenza(*theta, rng), [(0.5, 4), (0.1, 1.5)], [1.9, 0.48]),
-    "M/M/1 queue": (lambda theta, rng: mm1(theta[0], rng), [(1, 10)], [5]),
-    "Ricker population": (_model("ricker"), PROBLEMS["ricker"].bounds, [0.6, 200]),
-    "SEIR outbreak": (_model("outbreak"), PROBLEMS["outbreak"].bounds, [1.4, 0.4, 0.3]),
-}
-
-
-def _covers(name, seed):
-    model, bounds, truth = COVERED[name]
-    observed = model(np.array(truth), np.random.default_rng([seed, 4]))
-    low, high = (
-        rootcal.calibrate(model, observed, bounds, budget=60 * (len(truth) + 1), seed=seed, progress=False).interval().T
-    )
-    return (low <= truth) & (truth <= high)
-
-
 def coverage():
-    return {name: np.mean(parallel(_covers, [(name, seed) for seed in range(100)]), axis=0) for name in COVERED}
+    """Least squares and `Simulated()`, on data that are one draw of the simulator."""
+    found = {}
+    for name in likelihoods.STOCHASTIC:
+        outcomes = np.array(parallel(likelihoods.on_one_draw, product([name], (False, True), range(100))))
+        misses, covered = np.moveaxis(outcomes.reshape(2, 100, 2, -1), 2, 0)
+        errors = np.sqrt((misses**2).mean(1))
+        gain = np.exp(np.log(errors[0] / errors[1]).mean())
+        found[name] = {"least squares": covered[0].mean(0), "simulated": covered[1].mean(0), "gain": gain}
+    return found
+
+
+def error_models():
+    direct = {}
+    for name in likelihoods.GIVEN:
+        tasks = product([name], likelihoods.CURVES, (False, True), range(5))
+        distance, spread, reliable = np.transpose(parallel(likelihoods.against_direct, tasks))
+        direct[name] = {"distance": distance.max(), "stderr": spread.max(), "reliable": reliable.mean()}
+    unknown = {
+        name: np.mean(parallel(likelihoods.covers, product([name], range(100))), 0) for name in likelihoods.UNKNOWN
+    }
+    distance, reliable = np.transpose(
+        parallel(likelihoods.after_least_squares, product(["decay", "epidemic"], range(20)))
+    )
+    return {"direct": direct, "unknown": unknown, "reuse": {"distance": distance.max(), "reliable": reliable.mean()}}
 
 
 def trust():
@@ -305,7 +307,20 @@ def machine():
 if __name__ == "__main__":
     sections = {
         f.__name__: f
-        for f in (machine, peers, methods, rows, batches, varied_times, workers, growth, coverage, trust, hymod)
+        for f in (
+            machine,
+            peers,
+            methods,
+            rows,
+            batches,
+            varied_times,
+            workers,
+            growth,
+            coverage,
+            error_models,
+            trust,
+            hymod,
+        )
     }
     for name in sys.argv[1:] or sections:
         start, found = (

@@ -22,7 +22,7 @@ from .neighbourhood import Local, local_model
 from .ring import curved
 from .vector_kriging import whole_best_fit
 
-# %% ../../../nbs/search/vector/answer.ipynb #3454b9ed
+# %% ../../../nbs/search/vector/answer.ipynb #094420db
 _SHORT = 1.0  # of s²: a search has not converged while it could gain more, which is a move of one standard error
 _STILL_GOING = 1e-3  # of the loss: the same for a poor fit or an unended descent: it may be in a long curved valley
 _TOO_ROUGH = 0.7  # of the residual's length: with more roughness, the residual no longer shows the errors in the data
@@ -80,7 +80,7 @@ def _unchecked(evidence: Evidence, state: DescentState, site: int, local: Local)
     reach = RADIUS * scale_in(evidence)
     aim = whole_best_fit(local.model, x, np.clip([x - reach, x + reach], 0, 1), evidence.setting.levels, local.shift)
     here, there = local.loss(np.array([x, aim]))
-    exact = evidence.is_exact(residual @ residual + evidence.scatter)
+    exact = evidence.fits_exactly(residual)
     short = _is_short(evidence, site, here - there, descending=site not in state.ends)
     converged = exact or not (short or evidence.counts.sum() <= len(x) + 1)
     spread = least_squares_spread(evidence, residual, local.model.jacobian(x), probed=False)
@@ -135,7 +135,7 @@ def _curved(found: Examination, residual: Array, spread: Spread) -> tuple[int, .
     named = curved(found.fit, found.to_ends(residual), np.maximum(half_widths(spread), 1e-300))
     return named or (tuple(np.flatnonzero(found.fit.axes.any(0)).tolist()) if found.bent else ())
 
-# %% ../../../nbs/search/vector/answer.ipynb #b5b54ed4
+# %% ../../../nbs/search/vector/answer.ipynb #19101cff
 _CONFIRMED, _CONFIRMED_IF_POOR = 3, 5
 _APART = 0.1  # two fits with no error bars are different answers if they are this far apart
 
@@ -145,7 +145,7 @@ def _has_rival(evidence: Evidence, site: int, spread: Spread, ring: Array | floa
     count, residual = evidence.repeats.sum(), evidence.means([site])[0]
     rise = (2 * error_size(evidence, residual)) ** 2 + (EXACT * evidence.signal) ** 2
     as_good = evidence.points[evidence.totals <= evidence.totals[site] + rise / count]
-    if spread.covariance is None or evidence.is_exact(residual @ residual + evidence.scatter):
+    if spread.covariance is None or evidence.fits_exactly(residual):
         limit = _APART * scale_in(evidence)
     else:
         limit = np.maximum(2 * half_widths(spread), 3 * ring)

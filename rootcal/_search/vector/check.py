@@ -29,7 +29,7 @@ from rootcal._search.vector.ladder import (
 )
 from .ring import Regression, regress, ring_axes
 
-# %% ../../../nbs/search/vector/check.ipynb #6bcac44c
+# %% ../../../nbs/search/vector/check.ipynb #305aa2ab
 _SMOOTH = 0.15  # the most that the slopes across a ring may differ from the derivatives
 _RIPPLED = 0.5  # past this, ripples can hold the best run over half a standard error from the trend's best fit
 _CLEAR = 3.0  # times the roughness: the change that a ring should have
@@ -133,7 +133,7 @@ class Examination:
 
     def to_ends(self, residual: Array) -> float:
         "The change in the residual at the ends of a 95% interval."
-        dof = self.evidence.repeats.sum() - len(self.x)
+        dof = 1e9 if self.evidence.stated else self.evidence.repeats.sum() - len(self.x)
         return float(min(stdtrit(dof, 0.975), 4) * error_size(self.evidence, residual))
 
     def best_step(self, x: Array, residual: Array) -> tuple[Array, Array]:
@@ -206,7 +206,7 @@ class Examination:
         evidence, rings = self.evidence, self.check.rings
         if not rings:
             residual = evidence.means([best])[0]
-            if not error_size(evidence, residual) or evidence.is_exact(residual @ residual + evidence.scatter):
+            if not error_size(evidence, residual) or evidence.fits_exactly(residual):
                 return None
             if self.loose and (self.smooth or self.looks_wrong):  # there are no intervals worth testing
                 return None

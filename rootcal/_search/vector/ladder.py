@@ -148,9 +148,11 @@ def at_least_one_step(evidence: Evidence, x: Array, axis: int, value: float) -> 
         value = x[axis] + least * (np.sign(step) or (1 if x[axis] < 0.5 else -1))
     return float(evidence.setting.snap(moved(x, axis, value))[axis])
 
-# %% ../../../nbs/search/vector/ladder.ipynb #4e46342d
+# %% ../../../nbs/search/vector/ladder.ipynb #57dfa738
 def error_size(evidence: Evidence, residual: Array) -> float:
     "The error s of one observation; 0 if there are too few to tell."
+    if evidence.stated:
+        return evidence.stated.size
     dof = evidence.repeats.sum() - evidence.setting.dimension
     return float(np.sqrt((residual @ residual + evidence.scatter) / dof)) if dof > 0 else 0.0
 

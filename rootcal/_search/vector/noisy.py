@@ -88,7 +88,7 @@ def _surround(evidence: Evidence, fit: Pooled, axes: Array, count: int, rng: np.
         information += np.outer(new[chosen[-1]], new[chosen[-1]])
     return tries[chosen]
 
-# %% ../../../nbs/search/vector/noisy.ipynb #0851db6a
+# %% ../../../nbs/search/vector/noisy.ipynb #94cbe3aa
 _CONFIRMING = 0.025  # the share of the budget that is run at the answer, if that is over four runs
 _LEAST_CHECKED = 10  # times d + 1: a smaller budget has no runs to spare for that
 _FIRST_HORIZON = 60  # times d + 1: the budget that a study with early_stop plans for at first
@@ -119,7 +119,7 @@ def _once(point: Array, replication: int) -> Trial:
 def propose(
     evidence: Evidence, count: int | None, rng: np.random.Generator, *, kappa: float, replications: int | None
 ) -> tuple[list[Trial], Note]:
-    last = next(evidence.states(NoisyState), NoisyState())
+    last = next(evidence.states(NoisyState), NoisyState(since=len(evidence.points)))  # reused sites are owed nothing
     if is_zooming(evidence):
         trials, note = deterministic.propose(evidence, count, rng)
         if (corners := found_window(evidence, note)) is None:
@@ -188,7 +188,7 @@ def _choose(
     reach = 1.0 if finding else np.linalg.norm(axes, axis=1)
     return points, each, np.clip([fit.best - reach, fit.best + reach], 0, 1)
 
-# %% ../../../nbs/search/vector/noisy.ipynb #3c2dd7ac
+# %% ../../../nbs/search/vector/noisy.ipynb #9a14e70c
 _OWN_ERROR = 0.1  # this much widens an interval by a twentieth
 _SHAKY = 6  # degrees of freedom: the slopes are uncertain by over a quarter
 
@@ -211,8 +211,9 @@ def _estimate(evidence: Evidence) -> tuple[Estimate, float]:
         return np.asarray(lengths * lengthening(lengths, fit.knee) / np.sqrt(evidence.repeats.sum()))
 
     spread = sandwich_spread(inside, fit.model, fit.basis, found.point, found.residual @ found.residual - found.noise)
-    if spread.covariance is not None:
-        spread = replace(spread, covariance=spread.covariance * np.outer(window.sides, window.sides))
+    if spread.covariance is not None and spread.finite is not None:
+        sides = np.outer(window.sides, window.sides)
+        spread = replace(spread, covariance=spread.covariance * sides, bounded=spread.finite * sides)
     averaged = last.stage in (Stage.AVERAGE, Stage.CONFIRM) and not is_zooming(evidence)
     # A misfit beyond the noise multiplies the error in the slopes, so then they must be well known.
     shaky = spread.unexplained and np.min(spread.dof) < _SHAKY

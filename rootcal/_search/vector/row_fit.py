@@ -130,7 +130,7 @@ def borrow(evidence: Evidence, measured: list[Reading], basis: Array, noise: flo
 
     return Kriged(at, float(np.clip(wrong / total, 0, 1).max()))
 
-# %% ../../../nbs/search/vector/row_fit.ipynb #4310786d
+# %% ../../../nbs/search/vector/row_fit.ipynb #ad0522f4
 WORTH_BORROWING = 0.3  # the largest error at which borrowed slopes are used
 _STALE = 0.2  # of a row's signal: slopes are measured afresh once the base has changed the output by this much
 _FEWEST = 8  # with fewer slopes that hold, stale ones are better than none
@@ -146,6 +146,7 @@ class RowFit:
     point: Array  # (d,)
     rows: list[int]
     residuals: Array  # (n, m) at `point`
+    slopes: Array  # (n, m, d)
     root: Array  # (d, d): its square is the information in an average row
     spread: Spread
     noise: float  # what the simulator's noise adds to the residuals' sum of squares
@@ -300,6 +301,7 @@ def fit_rows(evidence: Evidence, waves: list[Wave]) -> RowFit | None:
         point=point,
         rows=[row for row, weight in zip(data.rows, data.weights) if weight > 0.5],
         residuals=residuals[data.weights > 0.5],
+        slopes=data.slopes[data.weights > 0.5],
         root=root / np.sqrt(n),
         spread=spread,
         noise=_known_mean([r.chance for r in readings]) * float((1 / data.runs)[data.weights > 0.5].sum()),

@@ -161,7 +161,7 @@ def _axes(setting: Setting, base: Array, scale: Array, root: Array, scatter: flo
     axes[whole, whole] = np.maximum(axes[whole, whole], 1 / (setting.levels[whole] - 1))
     return np.asarray(axes)
 
-# %% ../../../nbs/search/vector/rows.ipynb #b13a12ec
+# %% ../../../nbs/search/vector/rows.ipynb #7035b809
 _PATTERN = (
     0.25,
     3.0,
@@ -182,7 +182,8 @@ def estimate(evidence: Evidence) -> Estimate:
         by_row[subset] = found.residual.reshape(len(subset), -1)
         spread = Spread(None, missing="too few rows have been run; raise the budget")
         return Estimate(found.point, None, found.surface, spread, Verdict(converged=False), by_row=by_row)
-    by_row[fit.rows] = fit.residuals
+    slopes = np.full((*by_row.shape, len(fit.point)), np.nan)
+    by_row[fit.rows], slopes[fit.rows] = fit.residuals, fit.slopes
     reached = answer.descents(inner, last_state(inner), int(inner.totals.argmin()))
     # A whole step of a staircase fits exactly, and no interval shows its width.
     staircase = waves[-1].coarse and evidence.is_exact((fit.residuals**2).sum(1).mean())
@@ -194,7 +195,7 @@ def estimate(evidence: Evidence) -> Estimate:
         squares = (((at - fit.point) @ fit.root.T) ** 2).sum(1) + (fit.residuals**2).sum(1).mean()
         return np.asarray(np.sqrt(squares / evidence.repeats.sum()))
 
-    return Estimate(fit.point, None, surface, fit.spread, verdict, fit.noise, by_row=by_row)
+    return Estimate(fit.point, None, surface, fit.spread, verdict, fit.noise, by_row=by_row, row_slopes=slopes)
 
 
 def _has_pattern(evidence: Evidence, fit: RowFit) -> bool:
