@@ -130,7 +130,7 @@ class Autocorrelated(_Model):
     def distribution(self, expected: Array) -> Any:
         return Normal(self.sigma).distribution(expected)
 
-# %% ../nbs/method/errors.ipynb #b08c2123
+# %% ../nbs/method/errors.ipynb #6af0bb6c
 @dataclass(frozen=True, eq=False)
 class Poisson(_Model):
     "Counts whose variance equals their mean."
@@ -180,7 +180,8 @@ class Binomial(_Model):
         return 1 / _positive(expected) + 1 / _positive(self.trials - expected)
 
     def distribution(self, expected: Array) -> Any:
-        return _stats().binom(self.trials, np.clip(expected / np.maximum(self.trials, 1), 0, 1))
+        trials, share = np.nan_to_num(self.trials).astype(np.int64), expected / np.maximum(self.trials, 1)
+        return _stats().binom(trials, np.clip(share, 0, 1))
 
 # %% ../nbs/method/errors.ipynb #d9d68623
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from .._base import Array
 from .observations import near_match
 from .parameters import Parameters
 
-# %% ../../nbs/problem/priors.ipynb #964772df
+# %% ../../nbs/problem/priors.ipynb #bcf7782b
 _HAIR = 1e-10  # of the distance between the quartiles
 
 
@@ -65,7 +65,7 @@ class Prior:
 
     def residual(self, theta: Array) -> float:
         (peak, top), value = self._peak, theta[self.index]
-        return float(np.sign(peak - value) * np.sqrt(2 * max(top - self._log_density(value), 0)))
+        return float(np.sign(peak - value) * np.sqrt(2 * max(top - float(self._log_density(value)), 0)))
 
     def information(self, theta: Array, error: float) -> float:
         "How sharply the log density bends, within about one standard `error` of `theta`."
@@ -89,7 +89,8 @@ def _read(name: object, index: int, given: Any) -> Prior:
     from scipy import stats
 
     family: Any = getattr(given, "dist", stats)
-    if type(getattr(stats, str(getattr(family, "name", "")), None)) is not type(family):
+    known: Any = getattr(stats, str(getattr(family, "name", "")), None)
+    if known.__class__ != family.__class__:
         raise TypeError(
             f"the prior of {name!r} must be a frozen scipy.stats distribution, like norm(1, 2), not {given!r:.60}"
         )

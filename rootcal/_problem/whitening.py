@@ -5,18 +5,34 @@
 # %% auto #0
 __all__ = ['Whitening']
 
-# %% ../../nbs/problem/whitening.ipynb #70072bd8
+# %% ../../nbs/problem/whitening.ipynb #9a51d659
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from .._base import Array
 
-# %% ../../nbs/problem/whitening.ipynb #a034a868
+# %% ../../nbs/problem/whitening.ipynb #4a93c707
 _QUIETEST = 0.01  # of the usual variance in an output's series
 _LEAST_NEW = 0.02  # of an output's variance: its predecessor is never trusted to explain the rest of it too
-_LEAST_SHRINKAGE = 0.1
+_LEAST_VARIANCE = 0.003  # along any direction
+_FOLDS = 10
+
+
+def _held_out_variances(draws: Array, m: int) -> Array:
+    "The variance along each principal direction, largest first, then along any other. `draws` span part of m outputs."
+    count = len(draws)
+    folds, kept = np.arange(count) % _FOLDS, min(m, count - -(-count // _FOLDS))
+    sums = np.zeros(kept)
+    for fold in np.unique(folds):
+        others = draws[folds != fold]
+        directions = np.linalg.eigh(others.T @ others)[1][:, ::-1][:, :kept]
+        sums += ((draws[folds == fold] @ directions) ** 2).sum(0)
+    rest = max(np.sum(draws**2) - sums.sum(), 0) / (m - kept) if m > kept else sums[-1]
+    sizes = np.r_[np.ones(kept), max(m - kept, 1e-9)]
+    return isotonic_regression(np.r_[sums, rest] / count, weights=sizes, increasing=False).x + _LEAST_VARIANCE
 
 
 @dataclass(frozen=True)
@@ -45,13 +61,10 @@ class Whitening:
         memory = memory.mean() + (memory - memory.mean()) * max(1 - chance / (memory.var() + 1e-300), 0)
         memory = memory.clip(-0.9, np.sqrt(1 - _LEAST_NEW)) * (np.diff(series, prepend=-1) == 0)
         new = cls(scale, memory, np.empty((0, len(scale))), np.empty(0))(draws)
-        _, lengths, directions = np.linalg.svd(new / np.sqrt(count), full_matrices=False)
-        squares = new**2
-        seen = np.sum(lengths**4) - np.sum(squares.mean(0) ** 2)  # the squared correlations, summed
-        by_chance = (np.mean(squares.sum(1) ** 2 - (squares**2).sum(1)) - seen) / (count - 1)
-        shrinkage = float(np.clip(by_chance / seen, _LEAST_SHRINKAGE, 1)) if seen > 1e-9 else 1.0
-        stretch = (1 + (1 - shrinkage) * lengths**2 / shrinkage) ** -0.5 - 1
-        return cls(scale, memory, directions, stretch, shrinkage**-0.5)
+        directions = np.linalg.svd(new, full_matrices=False)[2]
+        variances = _held_out_variances(new @ directions.T, len(scale))
+        directions = directions[: len(variances) - 1]
+        return cls(scale, memory, directions, np.sqrt(variances[-1] / variances[:-1]) - 1, variances[-1] ** -0.5)
 
     def __call__(self, residuals: Array) -> Array:
         "Whiten along the last axis."

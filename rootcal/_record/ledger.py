@@ -26,7 +26,7 @@ from .scoring import Score, Scorer
 from .._search.contract import Estimate, Evidence, Flight, Trial
 from .._search.notes import Note, Spare
 
-# %% ../../nbs/record/ledger.ipynb #81ff9e30
+# %% ../../nbs/record/ledger.ipynb #8e7d1bd9
 _BUG = re.compile(r"^(Name|Import|ModuleNotFound|Attribute|Syntax)Error\b", re.MULTILINE)
 _HOPELESS = 8  # points that have all failed; were half the box sound, that would happen once in 256 studies
 _HOPELESS_BUG = 2  # the same when the error is one that no parameter value causes
@@ -312,7 +312,6 @@ class Ledger:
             "variance": score.yardsticks[0],
             "size": score.yardsticks[1],
             "stated": score.stated,
-            "taught": None if score.taught is None else np.isin(range(self.trial_count), score.taught),
         }
 
     def evidence(self, score: Score | None = None) -> Evidence:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Score', 'Scorer']
 
-# %% ../../nbs/record/scoring.ipynb #cf3185f2
+# %% ../../nbs/record/scoring.ipynb #ec361c0f
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,11 +17,11 @@ from .._problem.error_models import unknowns
 from .._problem.likelihood import Term
 from .._problem.priors import Prior
 from .._problem.whitening import Whitening
-from .nearby import Runs, deviations, nearest_half, noisy_plane
+from .nearby import Runs, deviations, nearest, noisy_plane
 from .._search.contract import Stated
 from .._search.notes import DescentState, NoisyState, Note, Stage
 
-# %% ../../nbs/record/scoring.ipynb #f04cf8ec
+# %% ../../nbs/record/scoring.ipynb #0d0b2611
 @dataclass(frozen=True)
 class Score:
     terms: list[Term]
@@ -29,7 +29,7 @@ class Score:
     unit: float = 1.0  # every residual is divided by it
     reference: list[Array] | None = None  # with noise, the expected output that fixes each term's weights
     whitenings: dict[int, Whitening] = field(default_factory=dict)  # for the terms that are simulated
-    taught: Array | None = None  # the trials from which those were learned
+    draws: Array | None = None  # (K, M) the noise from which those were learned, nearest to the answer first
 
     @cached_property
     def _weights(self) -> dict[int, Array]:
@@ -63,7 +63,19 @@ class Score:
         kinds = [np.full(len(term.where), not term.simulated) for term in self.terms]
         copies = [np.bincount(term.where)[term.where] for term in self.terms]
         none = np.zeros(len(self.priors), bool)
-        return Stated(1 / self.unit, np.hstack([*kinds, none]), len(self.priors), np.hstack([*copies, none + 1]))
+        noise = None if self.draws is None else self._held_out_noise
+        return Stated(1 / self.unit, np.hstack([*kinds, none]), len(self.priors), np.hstack([*copies, none + 1]), noise)
+
+    def _held_out_noise(self) -> Array:
+        "The nearer `draws` as residuals, each under weights that were learned without it."
+        assert self.draws is not None
+        folds, found = np.arange(len(self.draws)) % _FOLDS, []
+        for fold in range(_FOLDS):
+            other = replace(self, whitenings=_whitenings(self.terms, self.draws[folds != fold], by_series=False))
+            for draw in self.draws[fold : 2 * len(folds) // 3 : _FOLDS]:
+                parts = [other.weighed(i, draw[term.where]) for i, term in enumerate(self.terms)]
+                found.append(np.hstack([*parts, np.zeros(len(self.priors))]))
+        return np.array(found)
 
     @cached_property
     def yardsticks(self) -> tuple[float, float]:
@@ -89,7 +101,7 @@ class Score:
     def to_note(self) -> dict[str, list[float]]:
         return {"unit": [self.unit]} | {str(term.series[0]): list(term.values) for term in self.terms}
 
-# %% ../../nbs/record/scoring.ipynb #517b6364
+# %% ../../nbs/record/scoring.ipynb #f8729f85
 _CHANGED = 0.02
 _TURNS = 4  # new estimates may make another run the best
 
@@ -160,31 +172,30 @@ class Scorer:
                 reference.append(term.possible(plane.level[term.where], 1 / plane.runs))
                 terms.append(term.fitted(reference[-1]))
         settled = isinstance(note.state, NoisyState) and note.state.stage in (Stage.AVERAGE, Stage.CONFIRM)
-        whitenings, taught = _learn(terms, runs, point, settled or at is not None)
-        return Score(terms, self._priors, 1.0, reference, whitenings, taught)
+        if not any(term.simulated for term in terms):
+            return Score(terms, self._priors, 1.0, reference)
+        draws = deviations(runs, np.empty(0, int) if point is None else nearest(runs, point, _TEACHING))
+        full = (settled or at is not None) and len(draws) >= 2 * _FEWEST_DRAWS
+        whitenings = _whitenings(terms, draws, by_series=not full)
+        return Score(terms, self._priors, 1.0, reference, whitenings, draws if full else None)
 
-# %% ../../nbs/record/scoring.ipynb #b7d96339
+# %% ../../nbs/record/scoring.ipynb #ce13534e
+_TEACHING = 0.75  # the share of the runs, nearest to the answer, whose noise sets the weights
 _FEWEST_DRAWS = 8
+_FOLDS = 8
 
 
-def _learn(
-    terms: list[Term], runs: Runs, point: Array | None, settled: bool
-) -> tuple[dict[int, Whitening], Array | None]:
-    "The whitening of each simulated term, and the trials that they were learned from."
-    if not any(term.simulated for term in terms):
-        return {}, None
-    near = np.empty(0, int) if point is None else nearest_half(runs, point)
-    site = {key: number for number, key in enumerate(dict.fromkeys(map(np.ndarray.tobytes, runs.points)))}
-    teachers = np.array([place for place in near if site[runs.points[place].tobytes()] % 2], int)
-    draws, whitenings = deviations(runs, teachers), {}
+def _whitenings(terms: list[Term], draws: Array, *, by_series: bool) -> dict[int, Whitening]:
+    "For each simulated term. With too few draws, errors are taken as a tenth of each series' size."
+    found = {}
     for i, term in enumerate(terms):
         if term.simulated:
             columns, first = np.unique(term.where, return_index=True)
-            series = term.owner[first]
             sizes = {k: np.sqrt(np.mean(term.observed[term.owner == k] ** 2)) or 1.0 for k in term.series}
+            series = term.owner[first]
             fallback = np.array([sizes[k] for k in series])
             if len(draws) < _FEWEST_DRAWS:
-                whitenings[i] = Whitening.plain(fallback / 10)
+                found[i] = Whitening.plain(fallback / 10)
             else:
-                whitenings[i] = Whitening.of(draws[:, columns], series, fallback, by_series=not settled)
-    return whitenings, runs.numbers[teachers]
+                found[i] = Whitening.of(draws[:, columns], series, fallback, by_series=by_series)
+    return found

@@ -19,8 +19,9 @@ from .._problem.observations import title
 from .._record.ledger import Ledger
 from .settling import Settled
 
-# %% ../../nbs/report/misfit.ipynb #133f4d19
+# %% ../../nbs/report/misfit.ipynb #492cc2fb
 _RARE, _MATTERS = 0.005, 1.1
+_MOST_COUNTED = 1e12  # NumPy cannot draw much larger counts
 _DRAWN = 100_000  # values, but at least 30 data sets
 
 
@@ -31,8 +32,9 @@ def excess(term: Term, expected: Array, blur: Array, fitted: float) -> tuple[flo
     """
     plain, rng = term.independent, np.random.default_rng(0)
     shape = max(_DRAWN // len(expected), 30), len(expected)
-    drawn = replace(plain, observed=plain.model.distribution(expected).rvs(shape, random_state=rng).astype(float))
-    squares = drawn.residual(expected) ** 2
+    centre = term.possible(np.minimum(expected, _MOST_COUNTED) if isinstance(term.given, COUNTS) else expected, 0, 1e9)
+    drawn = replace(plain, observed=plain.model.distribution(centre).rvs(shape, random_state=rng).astype(float))
+    squares = drawn.residual(centre) ** 2
     added = (blur * term.root_precision(expected)) ** 2 * np.mean(term.innovations(rng.standard_normal(shape)) ** 2, 0)
     mean = (1 - fitted) * (squares.mean(0) + added).sum()
     variance = (1 - fitted) * (squares.var(0) + 2 * added * (2 + added)).sum()

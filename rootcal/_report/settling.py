@@ -18,11 +18,12 @@ from .._record.nearby import Plane, exact_plane, noisy_plane
 from .._record.scoring import Score
 from .._search.contract import Estimate, Spread
 
-# %% ../../nbs/report/settling.ipynb #93f2f279
+# %% ../../nbs/report/settling.ipynb #96ce3987
 _STEP = 1e-3  # of a standard error, for slopes
 _NUDGE = 0.05  # on the scale of an unknown, for its slope and curvature
 _VAGUE = 0.01  # the least curvature: an unknown is always known to within ten units of its scale
-_LEAST_DOF = 0.5
+_LEAST_SPARE = 0.5  # values that a series must have beyond those that the parameters use up
+_LEAST_DOF = 3  # the rule fails as rho nears 1, where the variance is already huge
 
 
 def plane_at(ledger: Ledger, point: Array, spread: Spread) -> Plane:
@@ -73,6 +74,13 @@ class _Curvature:
         if exact:
             share = term.model.information(term.observed, mean) / term.model.precision(term.observed, mean)
         return (weighed * share) @ weighed.T, weighed @ term.innovations(root * (term.observed - mean))
+
+    def spare(self, terms: list[Term]) -> float:
+        "The fewest values that any term with an unknown has left over, after its share of the parameters."
+        parts = [self.of(i, term)[0] for i, term in enumerate(terms)]
+        inverse = np.linalg.inv(self.priors + sum(parts))
+        left = [len(term.where) - float(np.sum(part * inverse)) for term, part in zip(terms, parts) if term.values]
+        return min(left, default=np.inf)
 
     def restricted(self, i: int, terms: list[Term]) -> tuple[Term, Array]:
         "Term `i` with its unknowns estimated again, and the variance that they leave in each log variance."
@@ -131,8 +139,9 @@ def settle(ledger: Ledger, score: Score, estimate: Estimate) -> Settled:
         doubt += variances
     information = curvature.priors + sum(curvature.of(i, term, exact=True)[0] for i, term in enumerate(terms))
     covariance, finite = _carried(spread, curvature, information)
-    dof = 1 / (1 / spread.dof + doubt / 2 + 1e-12)
-    if dof.min() < _LEAST_DOF:
+    spare = curvature.spare(terms)
+    dof = 1 / (1 / spread.dof + np.minimum(doubt / 2, 1 / np.clip(spare, _LEAST_SPARE, _LEAST_DOF)) + 1e-12)
+    if spare < _LEAST_SPARE:
         why = (
             "a series is fitted almost exactly, so nothing shows how large its errors are; give its sigma, or add data"
         )

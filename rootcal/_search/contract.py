@@ -48,7 +48,7 @@ class Setting:
         steps, inside = np.maximum(self.levels - 1, 1), np.clip(points, 0, 1)
         return np.where(self.levels > 0, np.round(inside * steps) / steps, inside) + 0.0  # + 0.0 turns -0.0 into 0.0
 
-# %% ../../nbs/search/contract.ipynb #c0a390bd
+# %% ../../nbs/search/contract.ipynb #4515ae1a
 _State = TypeVar("_State")
 EXACT = 1e-5  # of the signal: no measurement is this good, and few solvers are better
 _CORRELATED = 0.25  # between neighbours: this makes error bars a quarter too narrow
@@ -72,6 +72,7 @@ class Stated:
     modelled: Array  # (m,) False for a prior, and where only the simulator's replications can tell
     priors: int  # how many of them, at the end, are priors
     copies: Array  # (m,) how many are compared with the same output
+    noise: Callable[[], Array] | None = None  # gives draws (K, m) to use in place of the replications' own
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,6 @@ class Evidence:
     factors: Array | None = None  # (rows, m) what each row's outputs are multiplied by in its residual; likewise
     flight: Flight = Flight()
     stated: Stated | None = None  # None for plain least squares, where the residuals show their own size
-    taught: Array | None = None  # (T,) whether a trial's noise helped to set the weights
 
     @property
     def left(self) -> int:

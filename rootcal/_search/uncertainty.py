@@ -103,7 +103,7 @@ def _is_uneven(residual: Array, jacobian: Array, inverse: Array) -> bool:
     correlations = ranks[:, 0] @ ranks[:, 1:] / max(ranks[:, 0] @ ranks[:, 0], 1)
     return bool((correlations * np.sqrt(len(squares) - 1) > _BY_CHANCE).any())
 
-# %% ../../nbs/search/uncertainty.ipynb #c0dfa003
+# %% ../../nbs/search/uncertainty.ipynb #f4a0f60d
 _CLEARLY = 1.2  # times the largest ratio of variances that chance gives
 
 
@@ -125,28 +125,31 @@ def _by_the_model(stated: Stated, slopes: Array, score: Array, squares: Array, l
     return np.asarray(modelled + known + (outward @ axes * beyond) @ (outward @ axes).T)
 
 
+def _noise_at(evidence: Evidence, site: int) -> Array:
+    "Its replications less their mean, scaled to vary as much as the mean of the repeated observations does."
+    draws = evidence.replications(site)
+    return np.asarray(
+        (draws - draws.mean(0)) * np.sqrt(len(draws) / (len(draws) - 1) / np.maximum(evidence.repeats, 1))
+    )
+
+
 def sandwich_spread(evidence: Evidence, model: VectorKriging, basis: Array, point: Array, left: float) -> Spread:
     "Errors for data that are one draw of a noisy simulator. `left` is the sum of squares at `point`."
     d, jacobian, doubt = len(point), model.jacobian(point), model.jacobian_covariance(point)
-    sites, stated, wanted = np.flatnonzero(evidence.counts > 1), evidence.stated, evidence.counts.sum() / 3
-    if evidence.taught is not None:  # their noise would look too small under weights that were fitted to it
-        sites, wanted = sites[[not evidence.taught[evidence.members[site][0]] for site in sites]], 0.6 * wanted
+    sites, stated = np.flatnonzero(evidence.counts > 1), evidence.stated
     if (evidence.counts[sites] - 1).sum() < d + 4:
         return Spread(None, missing="too few replications have finished; raise the budget")
 
-    mean = model.mean(point[None])[0]
+    mean, slopes, scores, squares = model.mean(point[None])[0], basis.T @ jacobian, [], []
     sites = sites[np.argsort(np.linalg.norm(model.mean(evidence.points[sites]) - mean, axis=1))]
-    sites = sites[: 1 + np.searchsorted(np.cumsum(evidence.counts[sites] - 1), max(wanted, d + 4))]
-    slopes, scores, squares = basis.T @ jacobian, [], []
-    for site in sites:
-        draws = evidence.replications(site)
-        draws = (draws - draws.mean(0)) * np.sqrt(len(draws) / (len(draws) - 1) / np.maximum(evidence.repeats, 1))
+    sites = sites[: 1 + np.searchsorted(np.cumsum(evidence.counts[sites] - 1), max(evidence.counts.sum() / 3, d + 4))]
+    for draws in [stated.noise()] if stated and stated.noise else (_noise_at(evidence, int(site)) for site in sites):
         scores.append((draws / np.sqrt(stated.copies) if stated else draws) @ slopes)
         squares.append((draws**2).sum(1))
     score = np.vstack(scores)
-    middle = score.T @ score / len(score)
-    if stated:
-        middle = _by_the_model(stated, slopes, score, np.concatenate(squares), left)
+    middle = (
+        _by_the_model(stated, slopes, score, np.concatenate(squares), left) if stated else score.T @ score / len(score)
+    )
     middle += (jacobian.T * model.variances(point[None])[0]) @ jacobian + np.tensordot(mean**2, doubt, 1)
 
     def absent(direction: Array) -> bool:
@@ -161,7 +164,7 @@ def sandwich_spread(evidence: Evidence, model: VectorKriging, basis: Array, poin
     explained = 2 * misfit.max() - np.median(misfit) + model.variances(point[None]).sum() + 1e-9 * (slopes**2).sum()
     effects = (jacobian @ inverse) ** 2  # (k, d): along the direction in which each parameter errs
     wobble = (effects * np.einsum("aj,kab,bj->kj", inverse, doubt, inverse)).sum(0) / (effects.sum(0) ** 2 + 1e-300)
-    dof = np.maximum(1 / (1 / (len(score) - len(sites)) + 2 * wobble.clip(0)), 2)
+    dof = np.maximum(1 / (1 / (len(score) - len(scores)) + 2 * wobble.clip(0)), 2)
     spread = _spread(inverse @ middle @ inverse + excess * inverse, left_out, dof)
     return replace(spread, unexplained=bool(spare > 0 and left > explained))
 

@@ -17,7 +17,7 @@ from .deterministic import checked
 from .ladder import window_around
 from .pooling import Pooled
 
-# %% ../../../nbs/search/vector/window.ipynb #7e3531df
+# %% ../../../nbs/search/vector/window.ipynb #e5ff8450
 _ABSURD = 30  # times the length of the data
 _BEYOND_NOISE = 3  # times one run's variance
 _LATEST, _LONGEST = 0.5, 0.7  # shares of the budget after which a zoom may not begin, and must end
@@ -87,7 +87,6 @@ class Window:
             failed=evidence.failed[kept],
             signed=evidence.signed[kept],
             square=evidence.square[kept],
-            taught=None if evidence.taught is None else evidence.taught[kept],
             budget=evidence.left + len(kept),
             flight=Flight(tuple(np.flatnonzero(np.isin(kept, evidence.flight.trials)).tolist())),
         )
