@@ -14,9 +14,9 @@ from scipy.optimize import isotonic_regression
 
 from .._base import Array
 
-# %% ../../nbs/problem/whitening.ipynb #4a93c707
-_QUIETEST = 0.01  # of the usual variance in an output's series
-_LEAST_NEW = 0.02  # of an output's variance: its predecessor is never trusted to explain the rest of it too
+# %% ../../nbs/problem/whitening.ipynb #f8bb64ca
+_QUIETEST = 0.05  # of the usual variance in an output's series
+_LEAST_NEW = 0.3  # of an output's variance: sharper differences would drown the slopes in their own noise
 _LEAST_VARIANCE = 0.003  # along any direction
 _FOLDS = 10
 

@@ -101,7 +101,7 @@ def from_table(parameters: Any, outputs: Any) -> Source:
 def is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
-# %% ../../nbs/record/reuse.ipynb #8d802df9
+# %% ../../nbs/record/reuse.ipynb #302cd3a7
 class _Dropped(Exception):
     "The reason why a run does not apply."
 
@@ -127,14 +127,13 @@ def _outcome(plan: Plan, run: OldRun) -> Outcome:
         if run.reason.startswith(CUT_SHORT):
             raise _Dropped("had an incomplete output")
         return Outcome(reason=run.reason)
-    output = run.output
-    if (
-        plan.observations.names == [None]
-        and isinstance(output, Mapping)
-        and all(isinstance(v, Labelled) for v in output.values())
-        and len(output) == 1
-    ):
-        [output] = output.values()
+    output, first = run.output, plan.observations.series[0]
+    if first.name is None and isinstance(output, Mapping):  # a study's one named series, or a row of a table
+        parts = list(output.values())
+        if len(parts) == 1 and isinstance(parts[0], Labelled):
+            output = parts[0]
+        elif not any(axis.is_labelled for axis in first.axes):
+            output = parts
     try:
         outcome = read_output(plan.observations, output, run.row)
     except ShapeError as error:

@@ -25,7 +25,7 @@ from .widgets import BLUE, GREEN, GREY, ORANGE, RED, SKY, Live, Picture, panels,
 from .._search.contract import Estimate
 from .._search.methods import name_in_use
 
-# %% ../../nbs/report/plots.ipynb #0d9be0db
+# %% ../../nbs/report/plots.ipynb #a3bb103a
 PLAIN = {"parse_math": False, "usetex": False}
 MOST_SERIES = 6
 
@@ -76,10 +76,10 @@ Shades = list[tuple[Any, Any, dict[str, Any]]]  # the two ends of each band, and
 
 
 def _shades(ledger: Ledger, bands: Bands) -> Shades:
-    found = [(bands.of_expected(0.95), {"color": ORANGE, "alpha": 0.35, "label": "its 95% band"})]
+    found = [(bands.of_expected(0.95), {"color": ORANGE, "alpha": 0.4, "label": "its 95% band"})]
     stated = ledger.plan.errors and not ledger.plan.errors.simulated
     if stated or not bands.noisy:
-        found.append((bands.of_observation(0.95), {"color": ORANGE, "alpha": 0.12, "label": "95% of new observations"}))
+        found.append((bands.of_observation(0.95), {"color": ORANGE, "alpha": 0.18, "label": "95% of new observations"}))
     if bands.noisy:
         found.append((bands.of_runs(0.95), {"color": SKY, "alpha": 0.25, "label": "95% of single runs"}))
     return [(ledger.restored(low), ledger.restored(high), look) for (low, high), look in found]

@@ -113,6 +113,8 @@ STOCHASTIC = {
     "the paper's SIR": (lambda theta, rng: sir(theta[0], rng), [(0, 1)], [0.65]),
     "Ricker population": (_one_run("ricker"), PROBLEMS["ricker"].bounds, [0.6, 200]),
     "SEIR outbreak": (_one_run("outbreak"), PROBLEMS["outbreak"].bounds, [1.4, 0.4, 0.3]),
+    "births and deaths": (_one_run("branching"), PROBLEMS["branching"].bounds, [0.33, 0.3]),
+    "ward and intensive care": (_one_run("hospital"), PROBLEMS["hospital"].bounds, [7, 0.35, 0.28, 0.16]),
 }
 
 

@@ -22,16 +22,18 @@ from rootcal._search.vector.vector_kriging import (
 )
 from .window import Window, found_window, is_lost, is_zooming
 
-# %% ../../../nbs/search/vector/noisy.ipynb #2d3f6fa1
+# %% ../../../nbs/search/vector/noisy.ipynb #aa4aa5b2
 _FINDING = 0.4  # the share of the budget that may go on finding the basin
 _GROWTH = 0.15  # each step adds this share to the runs so far
 _REACH = 0.4  # of the squared residual: how much the surrounding runs change it, to balance slope against level
+_STATED_REACH = 2.5  # standard errors, where an error model gives them: the slopes must hold across the intervals
 
 
 def _ellipsoid(evidence: Evidence, fit: Pooled) -> Array:
     "Its axes, as columns (d, d)."
     jacobian, at, levels = fit.model.jacobian(fit.best), fit.best[None], evidence.setting.levels
     size = _REACH * np.sum(fit.model.mean(at) ** 2) + fit.model.variances(at).sum() + 1e-280
+    size = max(size, (_STATED_REACH * evidence.stated.size) ** 2) if evidence.stated else size
     values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
     lengths = np.maximum((np.maximum(values, 0) / size + WIDEST**-2) ** -0.5, 1e-9)
     lengths[: max(len(levels) - np.count_nonzero(evidence.repeats), 0)] *= 0.01  # stay put on a surface of roots
