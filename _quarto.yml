@@ -96,6 +96,7 @@ website:
               - problem/priors.ipynb
               - problem/likelihood.ipynb
               - problem/whitening.ipynb
+              - search/sites.ipynb
               - search/contract.ipynb
               - search/notes.ipynb
               - search/design.ipynb

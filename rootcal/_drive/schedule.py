@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Batch', 'next_batch']
 
-# %% ../../nbs/drive/schedule.ipynb #2e73898d
+# %% ../../nbs/drive/schedule.ipynb #926d84cb
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,8 +14,8 @@ from .._base import one_thread
 from .._record.ledger import Ledger
 from .._record.plan import Entry, Plan
 from .._report.summarise import Stop
-from .._search.contract import Trial
 from .._search.notes import Note
+from .._search.sites import Trial
 
 # %% ../../nbs/drive/schedule.ipynb #13e96d5d
 _SCOUTS = 4  # runs at a time until one has worked, so that a broken simulator costs little

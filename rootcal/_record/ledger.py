@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SimulatorError', 'Ledger']
 
-# %% ../../nbs/record/ledger.ipynb #2a5d5d2b
+# %% ../../nbs/record/ledger.ipynb #bff571b4
 import re
 from collections.abc import Iterable
 from dataclasses import replace
@@ -23,10 +23,11 @@ from .._problem.target import Target
 from .nearby import Runs, noisy_plane
 from .plan import Entry, Plan
 from .scoring import Score, Scorer
-from .._search.contract import Estimate, Evidence, Flight, Trial
+from .._search.contract import Estimate, Evidence, Flight
 from .._search.notes import Note, Spare
+from .._search.sites import Column, Table, Trial
 
-# %% ../../nbs/record/ledger.ipynb #8e7d1bd9
+# %% ../../nbs/record/ledger.ipynb #ab524b6b
 _BUG = re.compile(r"^(Name|Import|ModuleNotFound|Attribute|Syntax)Error\b", re.MULTILINE)
 _HOPELESS = 8  # points that have all failed; were half the box sound, that would happen once in 256 studies
 _HOPELESS_BUG = 2  # the same when the error is one that no parameter value causes
@@ -61,8 +62,15 @@ class Ledger:
         self.departure = 0.0  # by what share a reused run differed when it was made again
         self._first_runs: dict[tuple[bytes, int | None], Entry] = {}
         self._echoes = set(range(len(plan.observations.series)))
-        self._measured: dict[int, tuple[Array, float, float]] = {}
+        self._whole = Column(bool)  # whether each trial has given a residual
+        self._points = Column(float, len(plan.parameters.free))  # of each trial
+        self._forget_residuals()
         self.add(entries)
+
+    def _forget_residuals(self, scored: dict[int, Array] | None = None) -> None:
+        "Begin the table again: for plain least squares, or for residuals that an error model has `scored`."
+        self._table, self._scored = Table(len(self.plan.parameters.free)), scored
+        self._news = set(range(self.trial_count))  # the trials that have changed since the table was last used
 
     def add(self, entries: Iterable[Entry]) -> None:
         for entry in entries:
@@ -71,6 +79,8 @@ class Ledger:
             if entry.trial is not None:
                 if entry.trial == len(self._trials):
                     self._trials.append([])
+                    self._whole.append(False)
+                    self._points.append(entry.point)
                 self._trials[entry.trial].append(entry.id)
             if entry.outcome:
                 self.end(entry.id, entry.outcome)
@@ -79,15 +89,22 @@ class Ledger:
         "Take the outcome of a run that was open."
         entry = self.entries[number] = replace(self.entries[number], outcome=outcome)
         del self.open[number]
+        if entry.trial is not None:
+            self._news.add(entry.trial)
+            if (
+                len(self._trials[entry.trial]) == self.runs_per_trial
+                and not self.open.keys() & self._trials[entry.trial][-1:]
+            ):
+                self._whole.values[entry.trial] = self._complete(self.runs_of(entry.trial))
+                self.works |= bool(self._whole.values[entry.trial])
         if outcome.output is None:
             return
         self.layout = outcome.layout
-        self.works = self.works or (entry.trial is not None and self._complete(self.runs_of(entry.trial)))
         self._compare(entry, outcome.output)
         if echoes := self._echoes:
             self._echoes = echoes & self.plan.observations.repeated_by(outcome.output, outcome.layout, entry.row)
             if self._echoes != echoes:
-                self._measured.clear()
+                self._forget_residuals()
                 for name in ("observations", "target", "_scorer"):
                     vars(self).pop(name, None)
 
@@ -113,7 +130,7 @@ class Ledger:
 
     def without_residuals(self) -> Self:
         "This ledger, with the memory that they take given back."
-        self._measured = {}
+        self._forget_residuals()
         vars(self).pop("_scorer", None)
         return self
 
@@ -222,7 +239,10 @@ class Ledger:
     def _valid_notes(self) -> list[Note]:
         "The notes, less any decision that rested on outputs which later proved to be cut short."
         first = next((entry.batch for entry, _ in self.successes()), len(self.notes))
-        return [Note() if note.best else note for note in self.notes[: first + 1]] + self.notes[first + 1 :]
+        early = self.notes[: first + 1]
+        if not any(note.best for note in early):
+            return self.notes
+        return [Note() if note.best else note for note in early] + self.notes[first + 1 :]
 
     def _outputs(self, runs: list[Entry]) -> Array:
         "One trial's outputs, a row for each row of `inputs`."
@@ -238,10 +258,13 @@ class Ledger:
 
     def runs(self) -> Runs:
         "The trials that have worked."
-        done = {i: runs for i, runs in enumerate(self.trials()) if self._complete(runs)}
-        groups = list(done.values())
-        points, thetas = np.array([runs[0].point for runs in groups]), np.array([runs[0].theta for runs in groups])
-        return Runs(np.array(list(done)), points, thetas, lambda place: self._outputs(groups[place]).ravel())
+        numbers = np.flatnonzero(self._whole.values)
+        return Runs(
+            numbers,
+            self._points.values[numbers],
+            lambda place: self.runs_of(numbers[place])[0].theta,
+            lambda place: self._outputs(self.runs_of(numbers[place])).ravel(),
+        )
 
     @cached_property
     def _scorer(self) -> Scorer:
@@ -287,15 +310,33 @@ class Ledger:
         data = self.plan.observations
         return data.restore(flat.reshape(data.rows, -1) if data.rows else flat.ravel(), self.layout or ())
 
-    def _of_squares(self) -> tuple[dict[int, tuple[Array, float, float]], dict[str, Any]]:
-        "Each complete trial's residual with its mean and mean square, and what describes them all."
+    def _up_to_date(self, score: Score | None) -> Table:
+        scored = None if score is None else self._scorer.residuals(score, self.runs())
+        if scored is not self._scored:
+            self._forget_residuals(scored)
+        table, resampled = self._table, self.plan.resampled
+        for numbers in self._trials[len(table.trials) :]:
+            first = self.entries[numbers[0]]
+            table.add(Trial(first.point, first.row if resampled else None, first.stream))
+        for trial in sorted(self._news):
+            if not self._whole.values[trial]:
+                if any(run.reason is not None for run in self.runs_of(trial)):
+                    table.fail(trial)
+            elif scored is None:
+                table.finish(trial, *self._measure(self.runs_of(trial)))
+            else:
+                table.finish(trial, scored[trial], float(scored[trial].mean()), float(np.mean(scored[trial] ** 2)))
+        self._news.clear()
+        return table
+
+    def _about_residuals(self, score: Score | None) -> dict[str, Any]:
+        if score is not None:
+            (variance, size), repeats = score.yardsticks, np.ones(len(score.stated.copies), int)
+            return {"repeats": repeats, "scatter": 0.0, "variance": variance, "size": size, "stated": score.stated}
         if self.layout is None:
-            return {}, {"repeats": np.zeros(0), "scatter": 0.0}
-        for i, runs in enumerate(self.trials()):
-            if i not in self._measured and self._complete(runs):
-                self._measured[i] = self._measure(runs)
+            return {"repeats": np.zeros(0), "scatter": 0.0}
         target, resampled = self.target, self.plan.resampled
-        return self._measured, {
+        return {
             "repeats": target.repeats.max(0) if resampled else target.repeats.ravel(),
             "scatter": float(target.scatter.sum()),
             "factors": target.factor if resampled else None,
@@ -303,34 +344,22 @@ class Ledger:
             "variance": target.variance,
         }
 
-    def _of_score(self, score: Score) -> tuple[dict[int, tuple[Array, float, float]], dict[str, Any]]:
-        "The same under an error model."
-        residuals = self._scorer.residuals(score, self.runs())
-        return {i: (r, float(r.sum() / len(r)), float(r @ r / len(r))) for i, r in residuals.items()}, {
-            "repeats": np.ones(len(score.stated.copies), int),
-            "scatter": 0.0,
-            "variance": score.yardsticks[0],
-            "size": score.yardsticks[1],
-            "stated": score.stated,
-        }
-
     def evidence(self, score: Score | None = None) -> Evidence:
-        plan, groups, score = self.plan, self.trials(), score or self.score()
-        measured, about = self._of_squares() if score is None else self._of_score(score)
-        known = [measured.get(i, (None, np.nan, np.nan)) for i in range(len(groups))]
+        "It holds only until the next run is added or ends."
+        plan, score = self.plan, score or self.score()
+        table = self._up_to_date(score)
         return Evidence(
             setting=plan.setting(self.noisy),
             resampled=plan.resampled,
-            trials=[Trial(runs[0].point, runs[0].row if plan.resampled else None, runs[0].stream) for runs in groups],
-            residuals=[k[0] for k in known],
-            failed=np.array(
-                [k[0] is None and any(run.reason is not None for run in runs) for k, runs in zip(known, groups)], bool
-            ),
-            signed=np.array([k[1] for k in known]),
-            square=np.array([k[2] for k in known]),
+            trials=table.trials,
+            residuals=table.residuals,
+            failed=table.failed.values,
+            signed=table.signed.values,
+            square=table.square.values,
             notes=self._valid_notes(),
             flight=self._flight(),
             budget=self.reused_trials + plan.budget // self.runs_per_trial,
             features=plan.features,
-            **about,
+            table=table,
+            **self._about_residuals(score),
         )

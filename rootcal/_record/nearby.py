@@ -13,15 +13,15 @@ import numpy as np
 
 from .._base import Array
 
-# %% ../../nbs/record/nearby.ipynb #690c7761
+# %% ../../nbs/record/nearby.ipynb #ae1cb4f5
 @dataclass(frozen=True)
 class Runs:
     "The T trials that have worked."
 
     numbers: Array  # (T,) among all trials
     points: Array  # (T, d)
-    thetas: Array  # (T, parameters)
-    outputs: Callable[[int], Array]  # (M,) of the trial at a place in those arrays: every row's, end to end
+    theta: Callable[[int], Array]  # of the trial at a place in those arrays
+    outputs: Callable[[int], Array]  # (M,) likewise: every row's, end to end
 
     def outputs_of(self, places: Array) -> Array:
         return np.array([self.outputs(place) for place in places])

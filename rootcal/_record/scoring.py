@@ -101,7 +101,7 @@ class Score:
     def to_note(self) -> dict[str, list[float]]:
         return {"unit": [self.unit]} | {str(term.series[0]): list(term.values) for term in self.terms}
 
-# %% ../../nbs/record/scoring.ipynb #f8729f85
+# %% ../../nbs/record/scoring.ipynb #5f90224d
 _CHANGED = 0.02
 _TURNS = 4  # new estimates may make another run the best
 
@@ -114,24 +114,24 @@ class Scorer:
         self._of_priors: dict[int, list[float]] = {}
         self._score: Score | None = None
         self._scored: dict[int, Array] = {}
+        self._losses = np.empty(0)  # by the number of the trial; NaN if it has not been scored
         self._fits: dict[int, list[Term]] = {}  # at each trial that has been the best
 
     def residuals(self, score: Score, runs: Runs) -> dict[int, Array]:
-        "By the number of the trial."
+        "By the number of the trial. It is the same dict for as long as `score` is the same."
         last = self._score
-        if (
-            last is None
-            or score.reference is not None
-            or last.reference is not None
-            or last.to_note() != score.to_note()
+        if last is not score and (
+            last is None or score.reference or last.reference or last.to_note() != score.to_note()
         ):
-            self._scored = {}
+            self._scored, self._losses = {}, np.empty(0)
         self._score = score
-        for place, number in enumerate(runs.numbers.tolist()):
+        self._losses = np.pad(self._losses, (0, runs.numbers[-1] + 1 - len(self._losses)), constant_values=np.nan)
+        for place in np.flatnonzero(np.isnan(self._losses[runs.numbers])).tolist():
+            number, theta = int(runs.numbers[place]), runs.theta(place)
             if number not in self._of_priors:
-                self._of_priors[number] = [prior.residual(runs.thetas[place]) for prior in self._priors]
-            if number not in self._scored:
-                self._scored[number] = score(runs.outputs(place), runs.thetas[place], self._of_priors[number])
+                self._of_priors[number] = [prior.residual(theta) for prior in self._priors]
+            residual = self._scored[number] = score(runs.outputs(place), theta, self._of_priors[number])
+            self._losses[number] = residual @ residual
         return self._scored
 
     def _fitted_at(self, runs: Runs, place: int) -> list[Term]:
@@ -146,13 +146,13 @@ class Scorer:
             terms = [term.fitted(term.means) for term in self._terms]
         score = Score(terms, self._priors, noted.get("unit", [1.0])[0])
         for _ in range(_TURNS):
-            found = self.residuals(score, runs)
-            losses = [found[number] @ found[number] for number in runs.numbers.tolist()]
+            self.residuals(score, runs)
+            losses = self._losses[runs.numbers]
             best = int(np.argmin(losses))
             terms = self._fitted_at(runs, best)
             if all(np.allclose(new.values, old.values, rtol=0, atol=_CHANGED) for new, old in zip(terms, score.terms)):
                 break
-            length = float(np.linalg.norm(Score(terms, self._priors)(runs.outputs(best), runs.thetas[best])))
+            length = float(np.linalg.norm(Score(terms, self._priors)(runs.outputs(best), runs.theta(best))))
             score = Score(terms, self._priors, length / np.sqrt(losses[best]) if length * losses[best] else score.unit)
         return score
 

@@ -5,38 +5,39 @@
 # %% auto #0
 __all__ = ['Replicate', 'blocked', 'unvisited', 'not_yet_run', 'fresh_points', 'owed', 'replicated']
 
-# %% ../../nbs/search/design.ipynb #713abcb1
+# %% ../../nbs/search/design.ipynb #dd47fda7
 from collections.abc import Callable
+from functools import lru_cache
+from itertools import chain, islice
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from .._base import Array
-from .contract import Evidence, Trial
+from .contract import Evidence
+from .sites import Trial
 
-# %% ../../nbs/search/design.ipynb #6c00a170
+# %% ../../nbs/search/design.ipynb #df398be8
 _UNLIKELY = 0.05  # a run of failures that accidents give less often than this is no accident
 _VETO = 1 / 3  # below a half, so that the search stays nearer to what works than to what fails
 
 
-def _broken(evidence: Evidence) -> Array:
-    "Whether each site has failed more often than accidents explain."
-    works = evidence.counts > 0
-    accidents = evidence.failures[works].sum() / max((evidence.counts + evidence.failures - 1)[works].sum(), 1)
-    return np.asarray(
-        (evidence.failures > evidence.counts)
-        & (min(accidents, 0.5) ** (evidence.failures - evidence.counts).clip(0) <= _UNLIKELY)
-    )
+def _broken(evidence: Evidence, sites: Array | slice) -> Array:
+    "Whether each of `sites` has failed more often than accidents explain."
+    counts, failures = evidence.counts[sites], evidence.failures[sites]
+    accidents = failures[counts > 0].sum() / max((counts + failures - 1)[counts > 0].sum(), 1)
+    return np.asarray((failures > counts) & (min(accidents, 0.5) ** (failures - counts).clip(0) <= _UNLIKELY))
 
 
 def blocked(evidence: Evidence, points: Array) -> Array:
     "Whether each of `points` (p, d) looks likely to fail."
     if not evidence.failed.any() or not evidence.counts.any():
         return np.zeros(len(points), bool)
-    tried = evidence.counts + evidence.failures
-    share = evidence.failures / np.maximum(tried, 1) * _broken(evidence)
-    weight = (tried > 0) / (cdist(points, evidence.points, "sqeuclidean") + 1e-24) ** 2
+    sites = evidence.remembered
+    tried = evidence.counts[sites] + evidence.failures[sites]
+    share = evidence.failures[sites] / np.maximum(tried, 1) * _broken(evidence, sites)
+    weight = (tried > 0) / (cdist(points, evidence.points[sites], "sqeuclidean") + 1e-24) ** 2
     return np.asarray(weight @ share > weight.sum(1) * _VETO)
 
 
@@ -48,29 +49,45 @@ def unvisited(points: Array, visited: Array, gap: float = 1e-9) -> Array:
 def not_yet_run(evidence: Evidence, points: ArrayLike, scale: Array | float = 1.0) -> Array:
     "Those of `points` (p, d) that differ from every site by more than rounding."
     rows = np.reshape(points, (-1, evidence.setting.dimension))
-    return rows[unvisited(rows / scale, evidence.points / scale, 1e-13)]
+    return rows[unvisited(rows / scale, evidence.points[evidence.remembered] / scale, 1e-13)]
 
-# %% ../../nbs/search/design.ipynb #e439ed35
-def fresh_points(evidence: Evidence, count: int, taken: Array | None = None) -> Array:
-    "Up to `count` new points (k, d) that fill the cube, apart from the sites and from `taken`."
+# %% ../../nbs/search/design.ipynb #25a8585e
+_STRIDE = 512  # a long study skips this many points of the sequence at a time, which its runs may have used
+
+
+@lru_cache(maxsize=4)
+def _sobol(dimension: int, seed: int, power: int) -> Array:
     from scipy.stats import qmc  # slow to import
 
-    setting = evidence.setting
-    visited = evidence.points if taken is None else np.vstack([evidence.points, taken])
-    seen = {point.tobytes() for point in visited}
-    chosen = {point.tobytes(): point for point in setting.initial if point.tobytes() not in seen}
-    sequence = qmc.Sobol(setting.dimension, rng=setting.seed).random_base2(int(np.log2(len(visited) + count + 8)) + 3)
-    candidates = np.array([point for point in setting.snap(sequence) if point.tobytes() not in seen]).reshape(
-        -1, setting.dimension
+    return qmc.Sobol(dimension, rng=seed).random_base2(power)
+
+
+def fresh_points(evidence: Evidence, count: int, taken: Array | None = None) -> Array:
+    "Up to `count` new points (k, d) that fill the cube, apart from the sites and from `taken`."
+    setting, others = evidence.setting, {point.tobytes() for point in (() if taken is None else taken)}
+
+    def is_new(point: Array) -> bool:
+        return evidence.site(point) is None and point.tobytes() not in others
+
+    visited = len(evidence.points) + len(others)
+    sequence, skipped = (
+        _sobol(setting.dimension, setting.seed, int(np.log2(visited + count + 8)) + 3),
+        visited // _STRIDE * _STRIDE,
     )
-    candidates = candidates[: 64 * count]
+    blocks = (
+        setting.snap(sequence[at : at + _STRIDE])
+        for at in [*range(skipped, len(sequence), _STRIDE), *range(0, skipped, _STRIDE)]
+    )
+    wanted = count if not evidence.failed.any() and not setting.levels.any() else 64 * count
+    candidates = np.reshape(list(islice(filter(is_new, chain.from_iterable(blocks)), wanted)), (-1, setting.dimension))
+    chosen = {point.tobytes(): point for point in filter(is_new, setting.initial)}
     for point in candidates[np.argsort(blocked(evidence, candidates), kind="stable")]:
         if len(chosen) >= count:
             break
         chosen.setdefault(point.tobytes(), point)
     return np.reshape(list(chosen.values())[:count], (-1, setting.dimension))
 
-# %% ../../nbs/search/design.ipynb #8b3355a5
+# %% ../../nbs/search/design.ipynb #87589c27
 Replicate = Callable[[Array, int], Trial]  # makes a point's j-th replication
 
 
@@ -78,7 +95,9 @@ def owed(evidence: Evidence, replications: int, make: Replicate, since: int = 0)
     "The trials that would bring each site that works, from number `since` on, up to `replications`."
     # A point whose first run is still in flight is taken to work, if others have and none has failed.
     works = evidence.counts + evidence.under_way * (evidence.counts.any() and not evidence.failed.any())
-    sites = list(zip(evidence.points, evidence.members, works, evidence.failures, _broken(evidence)))[since:]
+    sites = list(zip(evidence.points, evidence.members, works, evidence.failures, _broken(evidence, slice(None))))[
+        since:
+    ]
     short = [
         (point, len(members), done) for point, members, done, failed, broken in sites if (done or failed) and not broken
     ]

@@ -5,15 +5,16 @@
 # %% auto #0
 __all__ = ['Auto', 'choose_method', 'name_in_use', 'method_to_json', 'method_from_json']
 
-# %% ../../nbs/search/methods.ipynb #023ba7a2
+# %% ../../nbs/search/methods.ipynb #1484895a
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from .contract import Estimate, Evidence, Method, Setting, Trial
+from .contract import Estimate, Evidence, Method, Setting
 from .notes import Note
 from .sequential import Minimization, RootFinding
+from .sites import Trial
 from .vector.root_finding import VectorRootFinding
 
 # %% ../../nbs/search/methods.ipynb #72311622

@@ -5,18 +5,19 @@
 # %% auto #0
 __all__ = ['Minimization', 'RootFinding']
 
-# %% ../../nbs/search/sequential.ipynb #8b3af1e5
+# %% ../../nbs/search/sequential.ipynb #9f522a22
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
 
 from .._base import Array, one_of, whole, within
-from .contract import Estimate, Evidence, Setting, Spread, Trial, Verdict
+from .contract import Estimate, Evidence, Setting, Spread, Verdict
 from .design import Replicate, blocked, fresh_points, owed, replicated, unvisited
 from .judging import is_explored, is_flat
 from .notes import Note, SequentialState
 from .replication import common_noise, doubtful, draw_row, stratified_noise
+from .sites import Trial
 from .uncertainty import root_spread
 from .vector.pooling import residual_at
 from ..acquisition import Acquisition, cost, search

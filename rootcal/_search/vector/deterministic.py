@@ -5,16 +5,17 @@
 # %% auto #0
 __all__ = ['magnitudes', 'last_state', 'checked', 'propose']
 
-# %% ../../../nbs/search/vector/deterministic.ipynb #7c03c2a3
+# %% ../../../nbs/search/vector/deterministic.ipynb #769553cf
 from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 
 from ..._base import Array
-from ..contract import Evidence, Setting, Trial
+from ..contract import Evidence, Setting
 from ..design import fresh_points, unvisited
 from ..notes import Check, DescentState, Note, Phase
+from ..sites import Trial
 from .check import Examination, begin_check
 from .descent import RADIUS, SPACING, Descent
 from .ladder import window_around, zoomed
@@ -289,13 +290,13 @@ def checked(evidence: Evidence, state: DescentState) -> Check | None:
     check = state.check
     return check if check and check.answer is not None and evidence.totals.min() >= check.bar else None
 
-# %% ../../../nbs/search/vector/deterministic.ipynb #d7cd2095
+# %% ../../../nbs/search/vector/deterministic.ipynb #05c89d4b
 _MIDDLE = 0.4, 0.6  # the start is drawn from here, because models are often degenerate at the exact centre
 
 
 def propose(evidence: Evidence, count: int | None, rng: np.random.Generator) -> tuple[list[Trial], Note]:
     setting, note = evidence.setting, Note()
-    points = setting.initial[unvisited(setting.initial, evidence.points, 0)]
+    points = evidence.untried(setting.initial)
     if not len(points) and is_waiting(evidence):
         state = last_state(evidence)
         return spare_runs(evidence, state, checked(evidence, state) is not None, rng)
@@ -312,8 +313,7 @@ def propose(evidence: Evidence, count: int | None, rng: np.random.Generator) -> 
         )
         points = points if len(points) > 1 else np.vstack([start, around])
     if not setting.noisy:
-        points = np.reshape(list({point.tobytes(): point for point in points}.values()), (-1, setting.dimension))
-        points = points[unvisited(points, evidence.points, 0)]
+        points = evidence.untried(points)
     if len(points) < (count or 1):
         spare = fresh_points(evidence, (count or 1) - len(points), points)
         points = np.vstack([points, spare])

@@ -16,7 +16,7 @@ from ..contract import Evidence
 from ..design import blocked, unvisited
 from .vector_kriging import VectorKriging, knee_for, lengthening, principal_directions, shortening
 
-# %% ../../../nbs/search/vector/neighbourhood.ipynb #79a6f5d7
+# %% ../../../nbs/search/vector/neighbourhood.ipynb #08d751ed
 _CLIFF = 10  # times the usual steepness
 _CLIFF_NOISE = 1e9  # in units of the metamodel's tiny nugget: a run at the cliff's edge is matched to about a tenth
 
@@ -39,7 +39,8 @@ class Local:
 def local_model(
     evidence: Evidence, centre: int, logs: Sequence[float] | None = None, scale: Array | float = 1.0
 ) -> Local:
-    d, origin, sites = evidence.setting.dimension, evidence.points[centre], np.flatnonzero(evidence.counts)
+    d, origin, sites = evidence.setting.dimension, evidence.points[centre], np.union1d(evidence.remembered, [centre])
+    sites = sites[evidence.counts[sites] > 0]
     distance = np.linalg.norm((evidence.points[sites] - origin) / scale, axis=1)
     order = np.argsort(distance, kind="stable")[: 3 * d + 3]
     sites, distance = sites[order], np.maximum(distance[order], 1e-100)
@@ -68,7 +69,7 @@ def local_model(
     projected = basis @ here
     return Local(model, projected - model.mean(origin[None])[0], float(np.sum((here - projected @ basis) ** 2)), knee)
 
-# %% ../../../nbs/search/vector/neighbourhood.ipynb #343e24f8
+# %% ../../../nbs/search/vector/neighbourhood.ipynb #400cb28d
 def stencil(
     evidence: Evidence,
     x: Array,
@@ -87,14 +88,13 @@ def stencil(
     setting = evidence.setting
     axes = np.flatnonzero(integers | (setting.levels * h >= 1) | (setting.levels == 0))
     reach = np.where(setting.levels > 0, np.maximum(h, 1 / np.maximum(setting.levels - 1, 1)), h)
-    offsets = (evidence.points[evidence.counts + under_way * evidence.under_way > 0] - x) / reach
+    sites, known = evidence.remembered, evidence.points[evidence.remembered]
+    offsets = (known[evidence.counts[sites] + under_way * evidence.under_way[sites] > 0] - x) / reach
     offsets = (offsets / np.maximum((offsets**2).sum(1, keepdims=True), 1))[:, axes]  # far runs count for little
     information = offsets.T @ offsets + 1e-9 * np.eye(len(axes))
     moves = np.diag(reach * rng.choice([-1, 1], len(x)))[axes]
     candidates = setting.snap(x + np.vstack([moves, -moves]))
-    candidates = candidates[
-        unvisited(candidates / h, np.vstack([evidence.points, x]) / h, 0.01) & ~blocked(evidence, candidates)
-    ]
+    candidates = candidates[unvisited(candidates / h, np.vstack([known, x]) / h, 0.01) & ~blocked(evidence, candidates)]
     chosen: list[Array] = []
     while len(chosen) < most and len(candidates) and np.linalg.eigvalsh(information)[0] < cover**2:
         offsets = ((candidates - x) / reach)[:, axes]

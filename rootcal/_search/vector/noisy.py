@@ -5,15 +5,16 @@
 # %% auto #0
 __all__ = ['propose', 'estimate', 'confirmed']
 
-# %% ../../../nbs/search/vector/noisy.ipynb #f47cbdf2
+# %% ../../../nbs/search/vector/noisy.ipynb #ed17ebc8
 from dataclasses import replace
 
 import numpy as np
 
 from ..._base import Array
-from ..contract import Estimate, Evidence, Trial, Verdict
+from ..contract import Estimate, Evidence, Verdict
 from ..design import blocked, fresh_points, owed, replicated, unvisited
 from ..notes import NoisyState, Note, Stage
+from ..sites import Trial
 from ..uncertainty import sandwich_spread
 from . import deterministic
 from .pooling import WIDEST, Pooled, anchor, design_size, pool

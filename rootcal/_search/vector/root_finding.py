@@ -5,15 +5,16 @@
 # %% auto #0
 __all__ = ['VectorRootFinding']
 
-# %% ../../../nbs/search/vector/root_finding.ipynb #b7b964c4
+# %% ../../../nbs/search/vector/root_finding.ipynb #2f9583be
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from ..._base import one_of, whole, within
-from ..contract import Estimate, Evidence, Setting, Trial
+from ..contract import Estimate, Evidence, Setting
 from ..notes import Note
+from ..sites import Trial
 from . import answer, deterministic, noisy, rows
 
 # %% ../../../nbs/search/vector/root_finding.ipynb #3b379726

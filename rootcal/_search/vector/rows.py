@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['takes_a_subset', 'propose', 'estimate', 'confirmed']
 
-# %% ../../../nbs/search/vector/rows.ipynb #1b8b9d7a
+# %% ../../../nbs/search/vector/rows.ipynb #d8d8673e
 import numpy as np
 
 from ..._base import Array
-from ..contract import Estimate, Evidence, Setting, Spread, Trial, Verdict
+from ..contract import Estimate, Evidence, Setting, Spread, Verdict
 from ..design import blocked, unvisited
 from ..notes import Note, RowsState, Wave
+from ..sites import Trial
 from . import answer, deterministic
 from .deterministic import checked, last_state
 from .ladder import far_change, far_slopes

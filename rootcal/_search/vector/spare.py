@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['is_waiting', 'spare_runs', 'new_scouts']
 
-# %% ../../../nbs/search/vector/spare.ipynb #6968189e
+# %% ../../../nbs/search/vector/spare.ipynb #280baa1d
 from itertools import takewhile
 
 import numpy as np
 
-from ..contract import Evidence, Trial
+from ..contract import Evidence
 from ..design import fresh_points
 from ..notes import DescentState, Note, Phase, Point, Spare
+from ..sites import Trial
 from .descent import SPACING, scale_of
 from .neighbourhood import stencil
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['spread_order', 'row_order', 'subset_size', 'pilot', 'on_subset', 'passes']
 
-# %% ../../../nbs/search/vector/subset.ipynb #e6abbfd9
+# %% ../../../nbs/search/vector/subset.ipynb #6cad77f4
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
@@ -14,8 +14,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..._base import Array
-from ..contract import Evidence, Setting, Trial
+from ..contract import Evidence, Setting
 from ..design import fresh_points
+from ..sites import Trial
 
 # %% ../../../nbs/search/vector/subset.ipynb #85d63898
 _SHARE = 0.3  # of the budget: what the subset is sized for

@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['is_zooming', 'is_lost', 'found_window', 'Window']
 
-# %% ../../../nbs/search/vector/window.ipynb #e9f5a7c1
+# %% ../../../nbs/search/vector/window.ipynb #131b9c5c
 from dataclasses import replace
 
 import numpy as np
 
 from ..._base import Array
-from ..contract import Evidence, Flight, Trial
+from ..contract import Evidence, Flight
 from ..notes import DescentState, NoisyState, Note, Point, Stage
+from ..sites import Trial
 from .deterministic import checked
 from .ladder import window_around
 from .pooling import Pooled
