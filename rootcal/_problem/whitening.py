@@ -14,11 +14,23 @@ from scipy.optimize import isotonic_regression
 
 from .._base import Array
 
-# %% ../../nbs/problem/whitening.ipynb #f8bb64ca
+# %% ../../nbs/problem/whitening.ipynb #3b8a8e8b
 _QUIETEST = 0.05  # of the usual variance in an output's series
 _LEAST_NEW = 0.3  # of an output's variance: sharper differences would drown the slopes in their own noise
 _LEAST_VARIANCE = 0.003  # along any direction
 _FOLDS = 10
+
+
+def _tamed(draws: Array) -> Array:
+    "`draws`, with the louder half scaled down to the median, so that a few wild runs do not set the weights."
+    variances = (draws**2).mean(0)
+    loudness = np.sqrt((draws**2 / (variances + _QUIETEST * variances.mean() + 1e-300)).mean(1))
+    if not (usual := np.median(loudness)):
+        return draws
+    tamed = np.minimum(loudness, usual)
+    return np.asarray(
+        draws * (tamed / np.maximum(loudness, 1e-300))[:, None] * np.sqrt(np.mean(loudness**2) / np.mean(tamed**2))
+    )
 
 
 def _held_out_variances(draws: Array, m: int) -> Array:
@@ -50,6 +62,7 @@ class Whitening:
     @classmethod
     def of(cls, draws: Array, series: Array, fallback: Array, *, by_series: bool = False) -> Self:
         "From independent `draws` (K, m) with a mean of zero. A `series` without noise gets the scale `fallback`."
+        draws = _tamed(draws / fallback) * fallback
         variances, group = ((draws / fallback) ** 2).mean(0), np.unique(series, return_inverse=True)[1]
         usual = (np.bincount(group, variances) / np.bincount(group))[group]
         scale = fallback * np.sqrt(np.maximum(usual if by_series else variances + _QUIETEST * usual, 1e-8))

@@ -179,8 +179,8 @@ class Scorer:
         whitenings = _whitenings(terms, draws, by_series=not full)
         return Score(terms, self._priors, 1.0, reference, whitenings, draws if full else None)
 
-# %% ../../nbs/record/scoring.ipynb #4ca4b196
-_TEACHING = 0.9  # the share of the runs, nearest to the answer, whose noise sets the weights
+# %% ../../nbs/record/scoring.ipynb #ce13534e
+_TEACHING = 0.75  # the share of the runs, nearest to the answer, whose noise sets the weights
 _FEWEST_DRAWS = 8
 _FOLDS = 8
 

@@ -223,7 +223,7 @@ def growth():
     tasks = []
     for noisy, each in ((False, 15), (True, 60)):
         tasks += [(d, each * (d + 1), 100, noisy) for d in (2, 5, 10, 20)]
-        tasks += [(2, budget, 100, noisy) for budget in (500, 2000)]
+        tasks += [(2, budget, 100, noisy) for budget in (400, 4000, 20_000)]
         tasks += [(2, 3 * each, m, noisy) for m in (10_000, 100_000)]
     roots = [(2, 500, 100, False, "root"), (2, 2000, 100, True, "root"), (20, 1260, 100, True, "root")]
     return parallel(_size, [(*task, "vector") for task in tasks] + roots)
