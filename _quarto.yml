@@ -105,6 +105,8 @@ website:
               - search/vector/spare.ipynb
               - record/plan.ipynb
               - record/ledger.ipynb
+              - record/failures.ipynb
+              - record/pickled.ipynb
               - record/nearby.ipynb
               - record/scoring.ipynb
               - record/reuse.ipynb

@@ -242,3 +242,16 @@ def test_a_search_that_saw_little_of_the_box_does_not_blame_the_bounds():
         lambda t: 1 + t[0] + t[1] - 9 * np.exp(-400 * ((t - 0.7) ** 2).sum()), 0, [(0, 1)] * 2, method="root", budget=6
     )
     assert "cover little of the box" in result.warnings[0] and "bound" not in "".join(result.warnings)
+
+
+def test_a_small_region_that_works_is_found_but_a_mistake_is_not_pursued():
+    def solver(theta):
+        if theta[0] > 0.5 or theta[1] < 1.4:
+            raise RuntimeError("the solver gave up")
+        return line(theta)
+
+    with pytest.warns(UserWarning, match="first 8 points have all failed"):
+        result = run(solver, line([0.3, 1.7]), budget=300)
+    assert_allclose(result.theta, [0.3, 1.7], atol=1e-6)
+    with pytest.raises(rootcal.SimulatorError, match=r"\b[89] runs have failed"):
+        run(lambda theta: {}[theta[0]], budget=200, noisy=False)

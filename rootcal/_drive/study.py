@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Run', 'Study', 'load']
 
-# %% ../../nbs/drive/study.ipynb #699da596
+# %% ../../nbs/drive/study.ipynb #cad57cc9
 import os
 import traceback
 import warnings
@@ -23,6 +23,7 @@ from .._problem.inputs import Inputs
 from .._problem.labels import CutShort
 from .._problem.outputs import Outcome, read_output
 from .._record.code import Code
+from .._record.failures import SUSPECT, headline
 from .._record.journal import read_ledger
 from .._record.ledger import Ledger
 from .._record.plan import Entry
@@ -44,7 +45,7 @@ class Run:
     seed: int  # The same for a program that wants an integer, below 2**31
     x: Any = None  # Its row of `inputs`
 
-# %% ../../nbs/drive/study.ipynb #da2e7437
+# %% ../../nbs/drive/study.ipynb #91c870ef
 class Study:
     """A calibration that you drive yourself. `calibrate` describes the arguments, which it shares.
 
@@ -53,6 +54,7 @@ class Study:
     """
 
     _code: Code | None = None
+    _suspected = False
 
     def __init__(
         self,
@@ -251,6 +253,13 @@ class Study:
             self._journal.finish(number, outcome)
         ledger.end(number, replace(outcome, doubt=""))
         self._queue.pop(number, None)
+        if not (ledger.works or self._suspected) and ledger.failed_points >= SUSPECT and not ledger.hopeless:
+            self._suspected = True
+            warnings.warn(
+                f"the first {SUSPECT} points have all failed, the last with: {headline(outcome.reason or '')}. "
+                "The study goes on, in case part of the box works; Ctrl-C stops it",
+                stacklevel=3,
+            )
 
 # %% ../../nbs/drive/study.ipynb #c927c27f
 def load(journal: str | os.PathLike[str]) -> Result:

@@ -5,8 +5,7 @@
 # %% auto #0
 __all__ = ['SimulatorError', 'Ledger']
 
-# %% ../../nbs/record/ledger.ipynb #bff571b4
-import re
+# %% ../../nbs/record/ledger.ipynb #8bc48fab
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -20,17 +19,15 @@ from .._problem.likelihood import terms_of
 from .._problem.observations import Layout, Observations
 from .._problem.outputs import CUT_SHORT, Outcome
 from .._problem.target import Target
-from .nearby import Runs, noisy_plane
+from .failures import is_broken
+from .nearby import Runs
 from .plan import Entry, Plan
 from .scoring import Score, Scorer
-from .._search.contract import Estimate, Evidence, Flight
+from .._search.contract import Evidence, Flight
 from .._search.notes import Note, Spare
 from .._search.sites import Column, Table, Trial
 
-# %% ../../nbs/record/ledger.ipynb #ab524b6b
-_BUG = re.compile(r"^(Name|Import|ModuleNotFound|Attribute|Syntax)Error\b", re.MULTILINE)
-_HOPELESS = 8  # points that have all failed; were half the box sound, that would happen once in 256 studies
-_HOPELESS_BUG = 2  # the same when the error is one that no parameter value causes
+# %% ../../nbs/record/ledger.ipynb #e368735a
 _OUTAGE = 12  # failures in a row: more than the replications of one point, so its parameters cannot explain them
 
 
@@ -155,15 +152,16 @@ class Ledger:
         return len(runs) == self.runs_per_trial and all(run.output is not None for run in runs)
 
     @property
+    def failed_points(self) -> int:
+        return len({entry.point.tobytes() for entry in self.entries if entry.reason is not None})
+
+    @property
     def hopeless(self) -> bool:
-        "Whether every trial has failed: at eight points, at two with the mark of a bug, or to the budget's end."
-        if self.works:
+        "Whether so many trials have failed, and none has worked, that the simulator must be broken."
+        if self.works or not (points := self.failed_points):
             return False
-        failed = [entry for entry in self.entries if entry.reason is not None]
-        points, bug = len({entry.point.tobytes() for entry in failed}), all(_BUG.search(str(e.reason)) for e in failed)
-        return points >= (_HOPELESS_BUG if bug else _HOPELESS) or (
-            points > 0 and len(self.entries) >= self.plan.most_runs
-        )
+        reasons = [entry.reason for entry in self.entries if entry.reason is not None]
+        return is_broken(reasons, points, self.plan.budget) or len(self.entries) >= self.plan.most_runs
 
     @property
     def given_up(self) -> bool:
@@ -287,23 +285,6 @@ class Ledger:
                 _, signed, square = self._measure(runs)
                 errors[:, [run.id for run in runs]] = [[square], [signed]]
         return errors
-
-    def expected(self, estimate: Estimate) -> Array:
-        "The expected output (rows, outputs of one run) at the answer."
-        target = self.target
-        total, count = np.zeros(target.mean.shape), np.zeros((len(target.mean), 1))
-        for entry, output in self.successes():
-            if (entry.point == estimate.point).all():
-                total[entry.row or 0] += output
-                count[entry.row or 0] += 1
-        flat = total / np.where(count > 0, count, np.nan)
-        if self.noisy and not self.plan.resampled and (self.plan.errors or not target.factor.all()):
-            flat = noisy_plane(self.runs(), estimate.point).level.reshape(flat.shape)
-        residual = estimate.residual if self.noisy and estimate.by_row is None else estimate.by_row
-        if residual is not None and self.plan.errors is None:
-            fitted = target.mean - residual.reshape(flat.shape) / np.where(target.factor > 0, target.factor, np.nan)
-            flat = np.where(target.factor > 0, fitted, flat)
-        return flat
 
     def restored(self, flat: Array) -> Any:
         "Outputs of every row, in the form of `observed`."

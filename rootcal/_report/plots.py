@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PLAIN', 'MOST_SERIES', 'Shades', 'logarithmic', 'across', 'part_of', 'by_repeat', 'overview', 'explorer']
 
-# %% ../../nbs/report/plots.ipynb #0df8ab78
+# %% ../../nbs/report/plots.ipynb #09db6c11
 from functools import cache
 from typing import Any
 
@@ -20,7 +20,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from .._base import Array, one_thread
 from .._problem.series import Series
 from .._record.ledger import Ledger
-from .forecast import Bands
+from .forecast import Bands, expected_at
 from .widgets import BLUE, GREEN, GREY, ORANGE, RED, SKY, Live, Picture, panels, style
 from .._search.contract import Estimate
 from .._search.methods import name_in_use
@@ -188,7 +188,7 @@ def overview(ledger: Ledger, theta: Array, expected: Any, bands: Bands | None) -
     axes[-1].set_title("points run")
     return figure
 
-# %% ../../nbs/report/plots.ipynb #3d526529
+# %% ../../nbs/report/plots.ipynb #1e1e7c29
 def _metamodel(axis: Any, ledger: Ledger, estimate: Estimate, shown: list[int]) -> None:
     space, name = ledger.plan.parameters, name_in_use(ledger.plan.method, ledger.evidence())
     ticks = np.linspace(0, 1, 30 if len(shown) > 1 else 150)
@@ -233,7 +233,7 @@ def explorer(ledger: Ledger) -> Live:
             else:
                 left.axvspan(low[0], high[0], fill=False, ls="--", color="k")
         left.set_title(f"after {len(then.entries)} runs")
-        _fit(right, then, then.restored(then.expected(estimate)), fit_of, [])
+        _fit(right, then, then.restored(expected_at(then, estimate)), fit_of, [])
         right.legend(frameon=False, fontsize=8, loc="upper right")
         return figure
 

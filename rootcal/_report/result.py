@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Result', 'counted']
 
-# %% ../../nbs/report/result.ipynb #217eda98
+# %% ../../nbs/report/result.ipynb #53f4d5bb
 import warnings
 from dataclasses import dataclass, replace
 from html import escape
@@ -16,20 +16,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import Array, one_of, whole
-from .._problem.outputs import Outcome
-from .._problem.series import Series
+from .._record import pickled
 from .._record.ledger import Ledger
-from .._record.plan import Entry, Plan
 from .forecast import Bands, draws
 from .history import Record, Step, history_of, steps_of
 from .._search.contract import Spread
-from .._search.notes import note_from_json, note_to_json
 from .._search.uncertainty import half_widths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/report/result.ipynb #bcfa6854
+# %% ../../nbs/report/result.ipynb #8cfe9f80
 _STRONG, _MOST_SHOWN = 0.8, 4  # correlations in the summary
 
 
@@ -313,12 +310,12 @@ class Result:
         }
         answer["_estimates"] = self._estimates
         spread = {"covariance": self._spread.covariance, "dof": self._spread.dof, "bounded": self._spread.bounded}
-        return {"version": _PICKLE_VERSION, "answer": answer, "spread": spread} | _plain(self._ledger)
+        return {"version": pickled.VERSION, "answer": answer, "spread": spread} | pickled.to_plain(self._ledger)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["version"] > _PICKLE_VERSION:
+        if state["version"] > pickled.VERSION:
             raise ValueError(f"this result was pickled in version {state['version']} of the format: upgrade rootcal")
-        ledger = _from_plain(state)
+        ledger = pickled.from_plain(state)
         vars(self).update(
             state["answer"],
             history=history_of(ledger),
@@ -335,27 +332,3 @@ def _check_level(level: float) -> None:
 
 def counted(number: int, thing: str) -> str:
     return f"{number} {thing}" if number == 1 else f"{number} {thing}s"
-
-# %% ../../nbs/report/result.ipynb #6baa9fa6
-_PICKLE_VERSION = 3
-
-
-def _plain(ledger: Ledger) -> dict[str, Any]:
-    data = ledger.plan.observations
-    return {
-        "settings": ledger.plan.settings(),
-        "series": [{"name": s.name, "values": s.values, "labels": s.form()} for s in data.series],
-        "weights": data.weights,
-        "features": ledger.plan.features,
-        "runs": [vars(entry) | {"outcome": entry.outcome and vars(entry.outcome)} for entry in ledger.entries],
-        "notes": [note_to_json(note) for note in ledger.notes],
-        "remarks": ledger.remarks,
-    }
-
-
-def _from_plain(state: dict[str, Any]) -> Ledger:
-    plan = Plan.restore(
-        state["settings"], [Series.restore(**series) for series in state["series"]], state["weights"], state["features"]
-    )
-    entries = [Entry(**run | {"outcome": run["outcome"] and Outcome(**run["outcome"])}) for run in state["runs"]]
-    return Ledger(plan, entries, [note_from_json(note) for note in state["notes"]], state.get("remarks"))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Stop', 'summarise']
 
-# %% ../../nbs/report/summarise.ipynb #87cc9bc4
+# %% ../../nbs/report/summarise.ipynb #ea026d73
 from dataclasses import replace
 from enum import Enum
 
@@ -14,13 +14,14 @@ import numpy as np
 from .._base import one_thread
 from .._record.ledger import Ledger
 from .diagnostics import ADVISORY, diagnose, fit_at, in_data_units, in_order
+from .forecast import expected_at
 from .history import history_of, steps_of
 from .result import Result, counted
 from .settling import Settled, settle
 from .._search.contract import Estimate, Evidence, Verdict
 from .._search.methods import name_in_use
 
-# %% ../../nbs/report/summarise.ipynb #dd47e4b5
+# %% ../../nbs/report/summarise.ipynb #4e9229e8
 class Stop(Enum):
     "Why a study ended. The value completes a sentence."
 
@@ -75,7 +76,7 @@ def summarise(ledger: Ledger, stop: Stop | None = None) -> Result:
     plan, space = ledger.plan, ledger.plan.parameters
     with one_thread():
         evidence, estimate, settled = _answer(ledger)
-        expected = ledger.expected(estimate)
+        expected = expected_at(ledger, estimate)
         rmse, mean_residual = in_data_units(ledger, fit_at(ledger, evidence, estimate)[0], expected)
         warnings = diagnose(ledger, evidence, estimate, expected, settled)
     estimates = {i: term.estimates for term in (settled.terms if settled else ()) for i in term.series}

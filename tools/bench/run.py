@@ -20,6 +20,7 @@ import families
 import likelihoods
 import loky
 import numpy as np
+import sloppy
 from peers import PEERS, solve
 from problems import PROBLEMS, case
 from scipy.optimize import least_squares
@@ -256,6 +257,16 @@ def error_models():
     return {"direct": direct, "unknown": unknown, "reuse": {"distance": distance.max(), "reliable": reliable.mean()}}
 
 
+def sloppy_models():
+    """For each model and solver, the shares of seeds that reach the fit in boxes of two and of eight decades."""
+    found = {}
+    for name, (model, usual) in sloppy.MODELS.items():
+        runs = parallel(sloppy.runs_to_reach, product(sloppy.SOLVERS, [name], (2, 8), range(SEEDS)))
+        shares = np.isfinite(np.reshape(runs, (-1, 2, SEEDS))).mean(2)
+        found[name] = {"about": model.__doc__, "parameters": len(usual), "reached": dict(zip(sloppy.SOLVERS, shares))}
+    return found
+
+
 def trust():
     outcomes = iter(parallel(families.outcome, product(families.FAMILIES, range(40))))
     return {name: families.summary(name, list(islice(outcomes, 40))) for name in families.FAMILIES}
@@ -318,6 +329,7 @@ if __name__ == "__main__":
             growth,
             coverage,
             error_models,
+            sloppy_models,
             trust,
             hymod,
         )

@@ -10,8 +10,11 @@ from contextlib import suppress
 import numpy as np
 from scipy.integrate import odeint
 from scipy.linalg import expm
+from scipy.optimize import least_squares
 from scipy.signal import lfilter
 from scipy.special import gammainc
+
+import rootcal
 
 HOURS = np.geomspace(0.05, 60, 24)
 RAIN, PUMPED = np.random.default_rng(3).gamma(0.3, 8, 300), np.repeat(np.random.default_rng(4).uniform(0, 2, 10), 30)
@@ -83,8 +86,41 @@ class Ended(BaseException):
     """The fit is reached, or the budget is spent."""
 
 
-def runs_to_reach(solve, name: str, decades: float, seed: int) -> float:
-    """In multiples of d + 1; infinite if never. `solve(residual, data, d, budget, seed)` searches the unit cube."""
+def _rootcal(residual, data, d, budget, seed):
+    with suppress(rootcal.SimulatorError), warnings.catch_warnings(action="ignore"):
+        options = {"budget": budget, "noisy": False, "seed": seed, "progress": False}
+        rootcal.calibrate(lambda point: data - residual(point), data, [(0, 1)] * d, **options)
+
+
+def _restarted(descend):
+    """A peer starts near the middle, and then from random points. A failed run gives it large residuals."""
+
+    def solve(residual, data, d, budget, seed):
+        rng, reach = np.random.default_rng(seed), 0.1
+        np.random.seed(seed)
+        while True:
+            start, reach = 0.5 + rng.uniform(-reach, reach, d), 0.4
+            with suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings(action="ignore"):
+                descend(lambda point: np.nan_to_num(residual(point), nan=1e6).clip(-1e10, 1e10), start, budget)
+
+    return solve
+
+
+def _dfols(residual, start, budget):
+    import dfols
+
+    dfols.solve(residual, start, bounds=(np.zeros_like(start), np.ones_like(start)), maxfun=budget, rhoend=1e-5)
+
+
+def _scipy(residual, start, budget):
+    least_squares(residual, start, bounds=(0, 1), diff_step=1e-5, ftol=1e-4)
+
+
+SOLVERS = {"rootcal": _rootcal, "DFO-LS": _restarted(_dfols), "SciPy": _restarted(_scipy)}
+
+
+def runs_to_reach(solver: str, name: str, decades: float, seed: int) -> float:
+    """In multiples of d + 1; infinite if the fit is never reached."""
     (model, usual), rng = MODELS[name], np.random.default_rng([seed, 8])
     d, truth = len(usual), usual + rng.uniform(-0.3, 0.3, len(usual))
     low, exact = truth - decades * rng.uniform(0.2, 0.8, d), model(10**truth)
@@ -100,5 +136,5 @@ def runs_to_reach(solve, name: str, decades: float, seed: int) -> float:
         return found
 
     with suppress(Ended):
-        solve(residual, np.ravel(observed / sigma), d, 30 * (d + 1), seed)
+        SOLVERS[solver](residual, np.ravel(observed / sigma), d, 30 * (d + 1), seed)
     return len(losses) / (d + 1) if losses[-1] <= np.sum(chance**2) else np.inf
