@@ -63,6 +63,8 @@ def test_autocorrelation_spans_gaps_and_uneven_dates():
         lambda t: pd.Series(DESIGN @ t, y.index), y.sample(frac=1, random_state=0), errors=errors.Autocorrelated(0.8)
     )
     agrees(result, theirs.params, theirs.bse)
+    as_text = run(lambda t: DESIGN @ t, y.set_axis(y.index.strftime("%Y-%m-%d")), errors=errors.Autocorrelated(0.8))
+    agrees(as_text, theirs.params, theirs.bse)
 
 
 def test_each_series_gets_its_own_scale_and_so_its_weight():
@@ -119,6 +121,36 @@ def test_a_prior_gives_the_peak_of_the_posterior(prior, bound):
     stderr = np.sqrt(np.linalg.inv(sm.tools.numdiff.approx_hess(best, cost)).diagonal())
     result = run(observed=y, bounds=[(0, 5), bound], errors=errors.Normal(1), priors={"theta1": prior}, budget=60)
     agrees(result, best, stderr, rtol=0.05)
+
+
+def test_a_skewed_prior_is_flagged_and_a_pointed_one_narrows_the_interval():
+    options = {"observed": OBSERVED + 0.1 * drawn().standard_normal(10), "errors": errors.Normal(0.1), "budget": 80}
+    skewed = run(
+        lambda t: line(t[:2]), bounds=[*BOUNDS, (0, 5)], priors={"theta2": stats.lognorm(1.5, scale=0.1)}, **options
+    )
+    assert "curved" in codes(skewed)
+    plain = run(**options)
+    prior, grid = stats.laplace(plain.theta[1], 0.7 * plain.stderr[1]), plain.stderr[1] * np.linspace(-6, 6, 999)
+    mass = prior.pdf(plain.theta[1] + grid) * stats.norm.pdf(grid, 0, plain.stderr[1])
+    pointed = run(priors={"theta1": prior}, **options)
+    assert_allclose(pointed.stderr[1], np.sqrt(np.average(grid**2, weights=mass)), rtol=0.25)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_estimated_scale_survives_a_wild_value_and_a_noisy_simulator(seed):
+    x, chance = np.arange(30), drawn(1).standard_normal(30)
+
+    def decay(theta):
+        return np.exp(theta[0] - theta[1] * x)
+
+    options, wild = {"bounds": [(2, 8), (0, 1)], "seed": seed}, np.where(x == 5, 3000, decay([5, 0.2]) + 2 * chance)
+    assert 1 < run(decay, wild, errors=errors.StudentT(), budget=60, **options).errors.sigma < 2.5
+    assert "misfit" not in codes(run(decay, wild, errors=errors.StudentT(sigma=2), **options))
+    seen = decay([5, 0.2]) * np.exp(0.3 * chance)
+    noisy = run(
+        lambda t, rng: decay(t) * rng.lognormal(0, 0.3, 30), seen, errors=errors.LogNormal(), budget=150, **options
+    )
+    assert 0.2 < noisy.errors.sigma < 0.35
 
 
 def test_a_prior_determines_what_the_data_cannot():

@@ -87,6 +87,8 @@ def test_parameters_are_matched_by_name():
 def test_runs_of_another_simulator_are_noticed():
     result = run(lambda t: 1.2 * line(t), reuse=run())
     assert "code-changed" in codes(result) and not result.reliable and not result.noisy
+    with pytest.warns(UserWarning, match="other code"):
+        assert not run(lambda t, rng: 1.2 * noisy_line(t, rng), reuse=run(noisy_line)).reliable
 
 
 @pytest.mark.parametrize("form", [np.array, pd.DataFrame, pl.DataFrame, lambda rows: rows.tolist()])
@@ -117,7 +119,7 @@ def test_whole_passes_over_rows_and_failures_are_reused():
 
     old = run(simulate, OBSERVED[:3], inputs=range(3), noisy=False, budget=120)
     result = run(simulate, SEEN[:3], inputs=range(3), reuse=old, budget=30)
-    assert old.failures and (result.reused, result.runs) == (120, 30)
+    assert old.failures and (result.reused, result.runs) == (120, 28)
     assert_allclose(result.theta, np.polyfit(range(3), SEEN[:3], 1)[::-1], rtol=1e-4)
 
 

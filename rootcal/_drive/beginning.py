@@ -87,7 +87,7 @@ def check_budget(ledger: Ledger) -> None:
     if plan.budget // each > MAX_BUDGET:
         raise ValueError(f"budget={plan.budget} is past the limit of {MAX_BUDGET * each:,} runs")
 
-# %% ../../nbs/drive/beginning.ipynb #8fb4d3b8
+# %% ../../nbs/drive/beginning.ipynb #aa0d1676
 def _is_study(value: Any) -> bool:
     return isinstance(value, Result) or is_path(value)
 
@@ -119,15 +119,15 @@ def with_earlier_runs(plan: Plan, reuse: Any, inputs: Inputs, journal: Path | No
         plan = replace(plan, resampled=False, features=None)  # whole passes are already paid for
     elif plan.resampled:
         found = bring_in(plan, sources, digests)
-    remarks = [found.remark()] if found.dropped else []
-    if found.entries:
-        known = [source.noisy for source in sources if source.noisy is not None]
-        noisy = any(known) if plan.noisy is None and known else plan.noisy
-        codes = {source.plan.code for source in sources if source.plan and source.plan.code}
-        changed = plan.code is not None and bool(codes - {plan.code})
-        if changed and noisy:
-            remarks.append("The reused runs were made by other code: make sure that its outputs mean the same.")
-        verify = not noisy and (changed or any(source.plan is None for source in sources))
-        plan = replace(plan, noisy=noisy, reused=len(found.entries), verify=verify)
-    notes = [Note()] if found.entries else []
-    return Ledger(plan, found.entries, notes, {"reuse": " ".join(remarks)} if remarks else None)
+    remarks = {"reuse": found.remark()} if found.dropped else {}
+    if not found.entries:
+        return Ledger(plan, remarks=remarks)
+    known = [source.noisy for source in sources if source.noisy is not None]
+    noisy = any(known) if plan.noisy is None and known else plan.noisy
+    codes = [source.plan.code for source in sources if source.plan and source.plan.code]
+    if noisy and plan.code and any(code.python == plan.code.python and code != plan.code for code in codes):
+        remarks["code-changed"] = (
+            "The reused runs were made by other code, and are part of the fit. If its outputs differ too, leave reuse "
+            "out. If they do not, pass the runs as a table."
+        )
+    return Ledger(replace(plan, noisy=noisy, reused=len(found.entries)), found.entries, [Note()], remarks)

@@ -17,7 +17,7 @@ from .._report.summarise import Stop
 from .._search.notes import Note
 from .._search.sites import Trial
 
-# %% ../../nbs/drive/schedule.ipynb #13e96d5d
+# %% ../../nbs/drive/schedule.ipynb #5ece125e
 _SCOUTS = 4  # runs at a time until one has worked, so that a broken simulator costs little
 _Wanted = tuple[int | None, Trial]  # one run, with the number of its trial; None for a repeat that only tests something
 
@@ -37,7 +37,7 @@ def next_batch(ledger: Ledger, batch: int | None) -> Batch:
         return Batch([])
     done, size = ledger.trial_count, _size(ledger, batch, left)
     find_noise = plan.noisy is None and not plan.resampled and ledger.varies is None and not testing
-    verify = plan.verify and len(ledger.entries) == plan.reused
+    verify = not plan.noisy and len(ledger.entries) == plan.reused > 0
     wanted = _repeat(ledger) if find_noise or verify or ledger.losing_streak else []
     wanted += _missing_rows(plan, ledger.runs_of(done - 1)) if done else []
     twin = find_noise and not done and size > 1  # the very first run is made twice
@@ -63,7 +63,10 @@ def _size(ledger: Ledger, batch: int | None, left: int) -> int:
 
 
 def _repeat(ledger: Ledger) -> list[_Wanted]:
-    "The first run that worked, if any has."
+    "The first run that worked, if any has; or the best, when there are only reused ones."
+    if len(ledger.entries) == ledger.plan.reused > 0:
+        best = ledger.runs_of(int(np.nanargmin(ledger.evidence().square)))[0]
+        return [(None, Trial(best.point, best.row))]
     worked = next((entry for entry, _ in ledger.successes()), None)
     return [(None, Trial(worked.point, worked.row))] if worked else []
 

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['COUNTS', 'unknowns', 'ErrorModels', 'times_along']
 
-# %% ../../nbs/problem/error_models.ipynb #c752c448
+# %% ../../nbs/problem/error_models.ipynb #4ba0ceb5
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -17,7 +18,7 @@ from .._base import Array
 from .observations import Observations, label_columns, near_match, share_out, spread_over, title
 from .series import Series
 
-# %% ../../nbs/problem/error_models.ipynb #4f1a8add
+# %% ../../nbs/problem/error_models.ipynb #869c1cfe
 COUNTS = errors.Poisson, errors.NegativeBinomial, errors.Binomial
 _KINDS = (errors.Normal, errors.LogNormal, errors.StudentT, errors.Autocorrelated, *COUNTS, errors.Simulated)
 _FEWEST = 3  # values in a series from which anything about its errors is estimated
@@ -140,9 +141,13 @@ def _check_values(series: Series, used: Array, model: Any) -> None:
 def times_along(series: Series, axis: int) -> Array | None:
     "The labels of an axis as numbers, if they are dates, durations or numbers."
     levels = series.axes[axis].levels if series.axes else ()
-    if len(levels) != 1 or levels[0].kind == "text":
+    if len(levels) != 1:
         return None
     values = levels[0].values
+    if levels[0].kind == "text":
+        if not all(re.fullmatch(r"\d{4}-\d\d(-\d\d([ T][\d:.]+)?)?", label) for label in values):
+            return None
+        values = values.astype("datetime64[us]")
     return (
         np.asarray((values - values[0]) / np.timedelta64(1, "s")) if values.dtype.kind == "M" else values.astype(float)
     )

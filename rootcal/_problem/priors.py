@@ -17,7 +17,7 @@ from .._base import Array
 from .observations import near_match
 from .parameters import Parameters
 
-# %% ../../nbs/problem/priors.ipynb #bcf7782b
+# %% ../../nbs/problem/priors.ipynb #0308680d
 _HAIR = 1e-10  # of the distance between the quartiles
 
 
@@ -47,7 +47,7 @@ class Prior:
         hair = 0 if self.is_discrete else _HAIR * min(self._width, size)
         return low + hair, high - hair
 
-    def _log_density(self, value: Array | float) -> Array:
+    def log_density(self, value: Array | float) -> Array:
         log = self.distribution.logpmf if self.is_discrete else self.distribution.logpdf
         with np.errstate(all="ignore"):
             return np.asarray(np.maximum(log(np.clip(value, *self._inside)), -1e60))
@@ -59,24 +59,21 @@ class Prior:
         grid = np.sort([*self.distribution.ppf(np.r_[tails, 1 - tails]), *filter(np.isfinite, self._inside)])
         for _ in range(9):  # each grid is twenty times finer
             grid = np.unique(np.round(grid) if self.is_discrete else grid)
-            best = int(self._log_density(grid).argmax())
+            best = int(self.log_density(grid).argmax())
             peak, grid = grid[best], np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 41)
-        return float(peak), float(self._log_density(peak))
+        return float(peak), float(self.log_density(peak))
 
     def residual(self, theta: Array) -> float:
         (peak, top), value = self._peak, theta[self.index]
-        return float(np.sign(peak - value) * np.sqrt(2 * max(top - float(self._log_density(value)), 0)))
+        return float(np.sign(peak - value) * np.sqrt(2 * max(top - float(self.log_density(value)), 0)))
 
-    def information(self, theta: Array, error: float) -> float:
-        "How sharply the log density bends, within about one standard `error` of `theta`."
+    def information(self, theta: Array, reach: float) -> float:
+        "How sharply the log density bends, within about `reach` of `theta`."
         value, (low, high) = float(theta[self.index]), self._inside
-        step = (
-            1
-            if self.is_discrete
-            else min(error, max(min(value - low, high - value) / 4, error / 100), (high - low) / 2)
-        )
+        room = max(min(value - low, high - value) / 4, reach / 100)  # from the edge of its support
+        step = 1 if self.is_discrete else min(reach, room, (high - low) / 2)
         around = np.clip(value, low + step, high - step) + step * np.array([-1, 0, 1])
-        return max(float(self._log_density(around) @ [-1, 2, -1] / step**2), 0)
+        return max(float(self.log_density(around) @ [-1, 2, -1] / step**2), 0)
 
     def surprise(self, theta: Array) -> float:
         "The prior probability of a value further out than this one; 1 if the density here is near its peak."
@@ -118,9 +115,10 @@ def read_priors(priors: Any, space: Parameters) -> tuple[tuple[Prior, ...], Para
         if prior.is_discrete and kind != "integer":
             raise ValueError(f"the prior of {name!r} is for whole numbers, so its bounds must be an Integer")
         least, most = prior.distribution.support()
+        ends = f"{least:g} to {most:g}"
         least, most = (np.ceil(least), np.floor(most)) if kind == "integer" else (least, most)
         row[2:] = max(low, least), min(high, most)
         if row[2] >= row[3]:
-            raise ValueError(f"the prior of {name!r} allows only {least:g} to {most:g}, which its bounds leave out")
+            raise ValueError(f"the prior of {name!r} allows only {ends}, which its bounds leave out")
         found.append(prior)
     return tuple(sorted(found, key=lambda prior: prior.index)), Parameters.from_plain(plain) if found else space

@@ -27,7 +27,7 @@ from .._search.contract import Evidence, Flight
 from .._search.notes import Note, Spare
 from .._search.sites import Column, Table, Trial
 
-# %% ../../nbs/record/ledger.ipynb #e368735a
+# %% ../../nbs/record/ledger.ipynb #bd991e06
 _OUTAGE = 12  # failures in a row: more than the replications of one point, so its parameters cannot explain them
 
 
@@ -341,6 +341,7 @@ class Ledger:
             flight=self._flight(),
             budget=self.reused_trials + plan.budget // self.runs_per_trial,
             features=plan.features,
+            reused=self.reused_trials,
             table=table,
             **self._about_residuals(score),
         )

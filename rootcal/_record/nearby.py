@@ -83,7 +83,10 @@ def exact_plane(runs: Runs, point: Array, covariance: Array) -> Plane:
     bend = np.where(logarithmic, curved, straight)
     return Plane(here, slopes, outputs.min(0), logarithmic=logarithmic, bend=bend)
 
-# %% ../../nbs/record/nearby.ipynb #fd0b57f5
+# %% ../../nbs/record/nearby.ipynb #4eab6ca4
+_GROWING = 2  # an output that changes by this factor among the runs may be better fitted in its logarithm
+
+
 def nearest(runs: Runs, point: Array, share: float) -> Array:
     "The places of the nearest `share` of the runs, nearest first."
     offsets, covariance, fewest = runs.points - point, np.eye(len(point)), 4 * (len(point) + 1)
@@ -101,10 +104,20 @@ def noisy_plane(runs: Runs, point: Array) -> Plane:
     weights = 1 / (1 + (distance / (2 * np.median(distance) + 1e-300)) ** 4)
     known = np.isfinite(outputs).all(0)
     outputs, (design, solve) = np.where(known, outputs, 0).clip(-1e150, 1e150), _regress(offsets, weights)
-    terms, spare = solve @ outputs, max(1 - design.shape[1] / len(near), 0.1)
-    scatter = np.sqrt(np.average((outputs - design @ terms) ** 2, 0, weights**2) / spare)
-    level = np.where(known, terms[0].clip(outputs.min(0), outputs.max(0)), np.nan)
-    return Plane(level, terms[1:], outputs.min(0), scatter, scatter * np.linalg.norm(solve[0]), len(near))
+    spare, positive = max(1 - design.shape[1] / len(near), 0.1), (outputs > 0).all(0)
+
+    def size_of(misses: Array) -> Array:
+        return np.asarray(np.sqrt(np.average(misses**2, 0, weights**2) / spare))
+
+    terms, rates = solve @ outputs, solve @ np.log(np.where(positive, outputs, 1))
+    trend = np.exp((offsets @ rates[1:]).clip(-50, 50))
+    flat = outputs / trend  # as if each run had been made at `point`
+    mean = np.average(flat, 0, weights**2)  # and not the mean of the logarithms, which is lower
+    scatter, relative = size_of(outputs - design @ terms), size_of(flat - mean)
+    growing = positive & (trend.max(0) > _GROWING * trend.min(0)) & (relative < scatter)
+    level = np.where(known, np.where(growing, mean, terms[0]).clip(outputs.min(0), outputs.max(0)), np.nan)
+    scatter, slopes = np.where(growing, relative, scatter), np.where(growing, mean * rates[1:], terms[1:])
+    return Plane(level, slopes, outputs.min(0), scatter, scatter * np.linalg.norm(solve[0]), len(near), growing)
 
 
 def deviations(runs: Runs, places: Array) -> Array:

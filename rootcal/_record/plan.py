@@ -23,7 +23,7 @@ from .code import Code
 from .._search.contract import Method, Setting
 from .._search.methods import method_from_json, method_to_json
 
-# %% ../../nbs/record/plan.ipynb #49669b76
+# %% ../../nbs/record/plan.ipynb #42203739
 def _scramble(number: int) -> int:
     for multiplier in (0x7FEB352D, 0x046CA68B, 0x2C1B3C6D):  # odd, so each step is a bijection on 31 bits
         number = number * multiplier % 2**31
@@ -49,7 +49,6 @@ class Plan:
     errors: ErrorModels | None = None  # None for plain least squares
     priors: tuple[Prior, ...] = ()
     reused: int = 0  # how many of the first runs came from elsewhere
-    verify: bool = False  # whether to make one of those again, because another simulator may have made them
     code: Code | None = None
 
     @property
@@ -105,7 +104,6 @@ class Plan:
             "errors": self.errors and self.errors.to_plain(),
             "priors": [list(astuple(prior)) for prior in self.priors],
             "reused": self.reused,
-            "verify": self.verify,
             "code": self.code and list(self.code),
         } | self.observations.form()
 
@@ -123,7 +121,7 @@ class Plan:
             errors=settings.get("errors") and ErrorModels.from_plain(settings["errors"]),
             priors=tuple(Prior(*prior) for prior in settings.get("priors", ())),
             code=settings.get("code") and Code(*settings["code"]),
-            **{key: settings[key] for key in ("early_stop", "reused", "verify") if key in settings},
+            **{key: settings[key] for key in ("early_stop", "reused") if key in settings},
             **{key: settings[key] for key in ("budget", "noisy", "seed", "resampled", "inputs")},
         )
 

@@ -25,9 +25,9 @@ from .._search.methods import name_in_use
 from .._search.uncertainty import half_widths
 from ..errors import LogNormal, NegativeBinomial, StudentT
 
-# %% ../../nbs/report/cautions.ipynb #cd152a2c
+# %% ../../nbs/report/cautions.ipynb #25bbf669
 _DROWNED = 20  # times smaller than the largest series
-_SAME_RUN = 1e-3  # of a series' largest value: a table may have been saved with four digits
+_SAME_RUN = 1e-4  # of a series' largest value: a table may have been saved with five digits
 _BESIDE = 0.02  # on the unit cube
 _CODE = re.compile(r"-9{2,}(\.9*)?|9{3,}(\.9*)?|-?3276[78]|65535|-?[\d.]+e\+[23]\d")
 
@@ -171,8 +171,8 @@ def about_the_runs(ledger: Ledger, evidence: Evidence) -> dict[str, str]:
         found["noise-mismatch"] = "noisy=False was given, but two runs at the same point differed. Pass noisy=True."
     if not ledger.noisy and ledger.departure > _SAME_RUN:
         found["code-changed"] = (
-            f"A reused run was made again, and its output differed by {ledger.departure:.1%}. So those runs are not "
-            "this simulator's, and they mislead the fit: leave reuse out."
+            f"A reused run was made again, and its output differed by {ledger.departure:.2%}. Those runs come from "
+            "another simulator or were rounded, and they mislead the fit: leave reuse out."
         )
     in_use = name_in_use(ledger.plan.method, evidence)
     if evidence.resampled and (in_use == "minimize" or (in_use == "root" and ledger.plan.method.name == "auto")):

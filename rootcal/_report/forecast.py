@@ -67,7 +67,7 @@ def draws(point: Array, covariance: Array, dof: float, count: int, rng: np.rando
     found[outside] = point + z @ axes
     return np.asarray(found.clip(0, 1))
 
-# %% ../../nbs/report/forecast.ipynb #8586432c
+# %% ../../nbs/report/forecast.ipynb #228a3e89
 _BENT = 0.4  # of a band's half-width
 
 
@@ -163,7 +163,8 @@ class Bands:
         lows, highs = [], []
         for i, (mean, low, high) in enumerate(zip(*map(self._parts, (self.expected, *self.of_expected(level))))):
             distribution, least = self._new_observation(i, unexplained)
-            below, above = (mean - distribution.ppf(tail)).clip(0), (distribution.isf(tail) - mean).clip(0)
+            with np.errstate(over="ignore"):
+                below, above = (mean - distribution.ppf(tail)).clip(0), (distribution.isf(tail) - mean).clip(0)
             lows.append(np.maximum(mean - np.hypot(mean - low, below), least))
             highs.append(np.minimum(mean + np.hypot(high - mean, above), distribution.support()[1]))
         return self._joined(lows), self._joined(highs)

@@ -19,9 +19,10 @@ from .._problem.observations import title
 from .._record.ledger import Ledger
 from .settling import Settled
 
-# %% ../../nbs/report/misfit.ipynb #492cc2fb
+# %% ../../nbs/report/misfit.ipynb #4eda117d
 _RARE, _MATTERS = 0.005, 1.1
 _MOST_COUNTED = 1e12  # NumPy cannot draw much larger counts
+_WILD = 3  # a model for outliers is not rejected for having them: larger residuals count as this
 _DRAWN = 100_000  # values, but at least 30 data sets
 
 
@@ -34,13 +35,14 @@ def excess(term: Term, expected: Array, blur: Array, fitted: float) -> tuple[flo
     shape = max(_DRAWN // len(expected), 30), len(expected)
     centre = term.possible(np.minimum(expected, _MOST_COUNTED) if isinstance(term.given, COUNTS) else expected, 0, 1e9)
     drawn = replace(plain, observed=plain.model.distribution(centre).rvs(shape, random_state=rng).astype(float))
-    squares = drawn.residual(centre) ** 2
+    most = _WILD**2 if isinstance(term.given, errors.StudentT) else np.inf
+    squares = np.minimum(drawn.residual(centre) ** 2, most)
     added = (blur * term.root_precision(expected)) ** 2 * np.mean(term.innovations(rng.standard_normal(shape)) ** 2, 0)
     mean = (1 - fitted) * (squares.mean(0) + added).sum()
     variance = (1 - fitted) * (squares.var(0) + 2 * added * (2 + added)).sum()
     if mean <= 0 or variance <= 0:
         return 1.0, 1.0
-    total = float(np.sum(term.residual(expected) ** 2))
+    total = float(np.minimum(term.residual(expected) ** 2, most).sum())
     return float(np.sqrt(total / mean)), float(gammaincc(mean**2 / variance, total * mean / variance))
 
 
@@ -89,10 +91,15 @@ def about_the_errors(ledger: Ledger, settled: Settled, theta: Array) -> dict[str
                     f"the fit is rejected and the error bars are too narrow. Add what the model lacks, or use {remedy}"
                     f"{', or errors.Simulated()' if ledger.noisy else ''}."
                 )
+    if lopsided := [repr(plan.parameters.names[plan.parameters.free[j]]) for j in settled.lopsided]:
+        found["curved"] = (
+            f"The prior of {', '.join(lopsided)} is so skewed, and the data say so little, that much of the posterior "
+            "lies outside the interval. Add data, or search its logarithm with a normal prior on that."
+        )
     if torn := [repr(plan.parameters.names[prior.index]) for prior in plan.priors if prior.surprise(theta) < _RARE]:
         found["prior-conflict"] = (
-            f"The data pull {', '.join(torn)} far into the tail of its prior. The answer is a compromise that neither "
-            "supports: check the prior's units, and the model."
+            f"The data pull {', '.join(torn)} far into the tail of its prior, so the answer is a compromise between "
+            "the two. Check the prior's units, and the model."
         )
     return found
 

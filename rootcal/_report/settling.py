@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['plane_at', 'Settled', 'settle']
 
-# %% ../../nbs/report/settling.ipynb #7ede5141
+# %% ../../nbs/report/settling.ipynb #9eaf72c6
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,15 +13,18 @@ from scipy.linalg import eigh
 
 from .._base import Array
 from .._problem.likelihood import Term
+from .._problem.priors import Prior
 from .._record.ledger import Ledger
 from .._record.nearby import Plane, exact_plane, noisy_plane
 from .._record.scoring import Score
 from .._search.contract import Estimate, Spread
+from .._search.uncertainty import WEAK, half_widths
 
-# %% ../../nbs/report/settling.ipynb #96ce3987
+# %% ../../nbs/report/settling.ipynb #d626ceb1
 _STEP = 1e-3  # of a standard error, for slopes
 _NUDGE = 0.05  # on the scale of an unknown, for its slope and curvature
 _VAGUE = 0.01  # the least curvature: an unknown is always known to within ten units of its scale
+_MOST_LEFT_OUT = 0.2
 _LEAST_SPARE = 0.5  # values that a series must have beyond those that the parameters use up
 _LEAST_DOF = 3  # the rule fails as rho nears 1, where the variance is already huge
 
@@ -39,6 +42,18 @@ class Settled:
     expected: list[Array]  # the output at each one's observations
     plane: Plane
     spread: Spread
+    lopsided: tuple[int, ...] = ()  # parameters whose priors put much of the posterior outside their intervals
+
+
+def _spectrum(information: Array) -> tuple[Array, Array]:
+    "Its eigenvalues, kept clear of zero, and its eigenvectors."
+    values, vectors = np.linalg.eigh(information)
+    return np.maximum(values, 1e-12 * values[-1]), vectors
+
+
+def _inverse(information: Array) -> Array:
+    values, vectors = _spectrum(information)
+    return np.asarray(vectors / values @ vectors.T)
 
 
 class _Curvature:
@@ -49,19 +64,22 @@ class _Curvature:
         space, self.score, self.expected = ledger.plan.parameters, score, expected
         self.size = np.sqrt(estimate.spread.finite.diagonal()).clip(1e-150, 1)
         self.slopes, theta = np.nan_to_num(plane.slopes) * self.size[:, None], ledger.plan.theta(estimate.point)
-        moves = np.zeros((len(self.size), len(theta)))
-        moves[range(len(moves)), space.free] = self.size * space.stretch(theta)
         plain = replace(score, priors=(), unit=1.0)
         changes = [plain(plane.level + _STEP * s, theta) - plain(plane.level - _STEP * s, theta) for s in self.slopes]
         jacobian, self.box = np.array(changes) / (2 * _STEP), np.diag(self.size**2 + 1e-9)
-        self.searched, self.priors = jacobian @ jacobian.T + self.box, self.box.copy()
-        for prior in score.priors:
-            j = int(np.searchsorted(space.free, prior.index))
-            step = moves[j] * (1 / moves[j].max() if prior.is_discrete else _STEP)
-            ends = np.clip([theta - step, theta + step], space.low, space.high)
-            slope = (prior.residual(ends[1]) - prior.residual(ends[0])) / (np.ptp(ends[:, prior.index]) or 1)
-            self.searched[j, j] += (slope * moves[j].max()) ** 2
-            self.priors[j, j] += prior.information(theta, moves[j].max()) * moves[j].max() ** 2
+        self.searched, self.priors, data = jacobian @ jacobian.T + self.box, self.box.copy(), jacobian @ jacobian.T
+        self.places = np.searchsorted(space.free, [prior.index for prior in score.priors])
+        self.units = self.size * space.stretch(theta)
+        for k, (prior, j) in enumerate(zip(score.priors, self.places)):
+            error = self.units[j]
+            for _ in range(6):  # a prior's curvature is read across the interval, whose length depends on it
+                self.priors[j, j] = self.box[j, j] + prior.information(theta, 2 * error) * self.units[j] ** 2
+                error = np.sqrt(error * self.units[j] * np.sqrt(_inverse(data + self.priors)[j, j]))
+            if (seen := estimate.spread.prior_slopes) is None:
+                self.searched[j, j] += self.priors[j, j] - self.box[j, j]
+            else:
+                self.searched += np.outer(*[seen[k] * self.size * score.unit] * 2)
+        self.searched += 1e-11 * self.searched.trace() * np.eye(len(self.size))
 
     def of(self, i: int, term: Term, *, exact: bool = False) -> tuple[Array, Array]:
         "The information in one term, and the slope of its log-likelihood. Unless `exact`, it is never negative."
@@ -78,20 +96,22 @@ class _Curvature:
     def spare(self, terms: list[Term]) -> float:
         "The fewest values that any term with an unknown has left over, after its share of the parameters."
         parts = [self.of(i, term)[0] for i, term in enumerate(terms)]
-        inverse = np.linalg.inv(self.priors + sum(parts))
+        inverse = _inverse(self.priors + sum(parts))
         left = [len(term.where) - float(np.sum(part * inverse)) for term, part in zip(terms, parts) if term.values]
         return min(left, default=np.inf)
 
     def restricted(self, i: int, terms: list[Term]) -> tuple[Term, Array]:
         "Term `i` with its unknowns estimated again, and the variance that they leave in each log variance."
         others = self.priors + sum(self.of(k, term)[0] for k, term in enumerate(terms) if k != i)
-        settled = self.of(i, self.score.terms[i])[1]
+        information, slope = self.of(i, self.score.terms[i])
+        offset = np.linalg.pinv(information, 1e-10, hermitian=True) @ slope  # to where this term alone would fit best
 
         def penalty(term: Term) -> float:
             "Other unknowns would also move the best fit, and gain something by that."
             information, slope = self.of(i, term)
-            gain = (slope - settled) @ np.linalg.solve(others + information, slope - settled)
-            return float(np.linalg.slogdet(others + information)[1] - gain) / 2
+            values, vectors = _spectrum(others + information)
+            gain = np.sum(((slope - information @ offset) @ vectors) ** 2 / values)
+            return float(np.log(values).sum() - gain) / 2
 
         best = terms[i].fitted(self.expected[i], penalty)
 
@@ -102,7 +122,7 @@ class _Curvature:
             return penalty(nudged(by)) - nudged(by).log_likelihood(self.expected[i])
 
         def log_variances(by: Array) -> Array:
-            return np.asarray(np.log(np.linalg.inv(others + self.of(i, nudged(by))[0]).diagonal()))
+            return np.asarray(np.log(_inverse(others + self.of(i, nudged(by))[0]).diagonal()))
 
         axes = np.eye(len(best.values)) / 2
         bends = [[cost(a + b) - cost(a - b) - cost(b - a) + cost(-a - b) for b in axes] for a in axes]
@@ -126,6 +146,21 @@ def _carried(spread: Spread, curvature: _Curvature, information: Array) -> tuple
     return np.where(np.diag(~known), np.inf, finite), finite
 
 
+def _left_out(ledger: Ledger, prior: Prior, j: int, point: Array, spread: Spread, bend: float) -> float:
+    "The posterior probability outside the interval of parameter `j`, with its prior exact and all else normal."
+    assert spread.finite is not None
+    space, error = ledger.plan.parameters, np.sqrt(spread.finite[j, j]) + 1e-15
+    grid = np.unique(np.r_[np.linspace(0, 1, 400), point[j] + error * np.sinh(np.linspace(-5, 5, 400))].clip(0, 1))
+    middles, beside = (grid[1:] + grid[:-1]) / 2, np.clip(point[j] + np.array([-0.1, 0.1]) * error, 0, 1)
+    moved = (np.where(np.arange(len(point)) == j, at, point) for at in (*beside, *middles))
+    values = np.array([space.theta(at)[prior.index] for at in moved])
+    log, offsets = prior.log_density(values), middles - point[j]
+    slope = (log[1] - log[0]) / (np.ptp(beside) or 1)  # at the peak, the data's slope is the opposite of this
+    log = log[2:] - slope * offsets - max(error**-2 - bend, 0) * offsets**2 / 2
+    mass = np.exp(log - log.max()) * np.diff(grid) * (values[2:] if space.log[j] else 1)
+    return float(mass[abs(offsets) > half_widths(spread)[j] + 0.5 / (space.levels[j] or np.inf)].sum() / mass.sum())
+
+
 def settle(ledger: Ledger, score: Score, estimate: Estimate) -> Settled:
     spread, terms = estimate.spread, list(score.terms)
     plane = plane_at(ledger, estimate.point, spread)
@@ -146,4 +181,13 @@ def settle(ledger: Ledger, score: Score, estimate: Estimate) -> Settled:
             "a series is fitted almost exactly, so nothing shows how large its errors are; give its sigma, or add data"
         )
         return Settled(terms, expected, plane, Spread(None, loose=spread.loose, missing=why))
-    return Settled(terms, expected, plane, replace(spread, covariance=covariance, bounded=finite, dof=dof))
+    spread = replace(spread, covariance=covariance, bounded=finite, dof=dof)
+    named = {j for group in spread.loose for j in group}
+    weak = [(j,) for j in np.flatnonzero(covariance.diagonal() > WEAK**2).tolist() if j not in named]
+    lopsided = [
+        j
+        for prior, j in zip(score.priors, curvature.places.tolist())
+        if _left_out(ledger, prior, j, estimate.point, spread, curvature.priors[j, j] / curvature.size[j] ** 2)
+        > _MOST_LEFT_OUT
+    ]
+    return Settled(terms, expected, plane, replace(spread, loose=(*spread.loose, *weak)), tuple(lopsided))

@@ -40,10 +40,11 @@ class Setting:
         steps, inside = np.maximum(self.levels - 1, 1), np.clip(points, 0, 1)
         return np.where(self.levels > 0, np.round(inside * steps) / steps, inside) + 0.0  # + 0.0 turns -0.0 into 0.0
 
-# %% ../../nbs/search/contract.ipynb #223460bf
+# %% ../../nbs/search/contract.ipynb #eebab12c
 _State = TypeVar("_State")
 EXACT = 1e-5  # of the signal: no measurement is this good, and few solvers are better
-_REMEMBERED = 300
+_REMEMBERED = 300  # sites, and twenty more for each parameter
+_HEAP = 1e-3  # on the unit cube
 _CORRELATED = 0.25  # between neighbours: this makes error bars a quarter too narrow
 _BY_CHANCE = 2.6  # standard deviations: once in two hundred times
 
@@ -89,6 +90,7 @@ class Evidence:
     factors: Array | None = None  # (rows, m) what each row's outputs are multiplied by in its residual; likewise
     flight: Flight = Flight()
     stated: Stated | None = None  # None for plain least squares, where the residuals show their own size
+    reused: int = 0  # how many of the first trials come from other studies
     table: Table | None = None  # of `trials`, if there is one already
 
     @property
@@ -189,10 +191,20 @@ class Evidence:
     def remembered(self) -> Array:
         "The sites in which to look for neighbours. In a long study those are only the latest and the best."
         count, latest = len(self.counts), _REMEMBERED + 20 * self.setting.dimension
-        if count <= 1.5 * latest:
-            return np.arange(count)
-        best = np.argpartition(self.totals[:-latest], latest // 2)[: latest // 2]
-        return np.concatenate([np.sort(best), np.arange(count - latest, count)])
+        sites = np.arange(max(count - latest, 0) if count > 1.5 * latest else 0, count)
+        if len(sites) < count:
+            sites = np.concatenate([np.sort(np.argpartition(self.totals[:-latest], latest // 2)[: latest // 2]), sites])
+        if not self.reused:
+            return sites
+        # Another study's last steps lie in a heap, which would crowd out the runs that show the slopes.
+        old = sites[sites <= self._table.site_of.values[: self.reused].max()]
+        old = old[np.argsort(self.totals[old], kind="stable")]
+        first = (
+            np.unique(np.round((self.points[old] - self.points[old[0]]) / _HEAP), axis=0, return_index=True)[1]
+            if len(old)
+            else []
+        )
+        return np.concatenate([np.sort(old[first]), sites[len(old) :]])
 
     def replications(self, site: int | np.integer[Any]) -> Array:
         "The residuals (count, m) at one site."
@@ -206,7 +218,7 @@ class Evidence:
         means /= self.counts[sites, None]
         return means
 
-# %% ../../nbs/search/contract.ipynb #69022bab
+# %% ../../nbs/search/contract.ipynb #79a83060
 @dataclass(frozen=True)
 class Spread:
     "How well a point is known, on the unit cube."
@@ -218,6 +230,7 @@ class Spread:
     uneven: bool = False  # whether the values that decide the fit have larger errors than the rest
     unexplained: bool = False  # whether the data lie further from the fit than a noisy simulator's own runs do
     bounded: Array | None = None  # `covariance`, with a range's length in place of what is infinite
+    prior_slopes: Array | None = None  # (priors, d) the rows of the Jacobian that it took for the priors
 
     @property
     def finite(self) -> Array | None:

@@ -191,7 +191,7 @@ def _choose(
     reach = 1.0 if finding else np.linalg.norm(axes, axis=1)
     return points, each, np.clip([fit.best - reach, fit.best + reach], 0, 1)
 
-# %% ../../../nbs/search/vector/noisy.ipynb #9a14e70c
+# %% ../../../nbs/search/vector/noisy.ipynb #dc26946f
 _OWN_ERROR = 0.1  # this much widens an interval by a twentieth
 _SHAKY = 6  # degrees of freedom: the slopes are uncertain by over a quarter
 
@@ -217,6 +217,8 @@ def _estimate(evidence: Evidence) -> tuple[Estimate, float]:
     if spread.covariance is not None and spread.finite is not None:
         sides = np.outer(window.sides, window.sides)
         spread = replace(spread, covariance=spread.covariance * sides, bounded=spread.finite * sides)
+    if spread.prior_slopes is not None:
+        spread = replace(spread, prior_slopes=spread.prior_slopes / window.sides)
     averaged = last.stage in (Stage.AVERAGE, Stage.CONFIRM) and not is_zooming(evidence)
     # A misfit beyond the noise multiplies the error in the slopes, so then they must be well known.
     shaky = spread.unexplained and np.min(spread.dof) < _SHAKY

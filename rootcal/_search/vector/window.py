@@ -18,7 +18,7 @@ from .deterministic import checked
 from .ladder import window_around
 from .pooling import Pooled
 
-# %% ../../../nbs/search/vector/window.ipynb #e5ff8450
+# %% ../../../nbs/search/vector/window.ipynb #142f5e05
 _ABSURD = 30  # times the length of the data
 _BEYOND_NOISE = 3  # times one run's variance
 _LATEST, _LONGEST = 0.5, 0.7  # shares of the budget after which a zoom may not begin, and must end
@@ -89,6 +89,7 @@ class Window:
             signed=evidence.signed[kept],
             square=evidence.square[kept],
             budget=evidence.left + len(kept),
+            reused=0,
             flight=Flight(tuple(np.flatnonzero(np.isin(kept, evidence.flight.trials)).tolist())),
         )
 
