@@ -17,11 +17,15 @@ from .._problem.error_models import unknowns
 from .._problem.likelihood import Term
 from .._problem.priors import Prior
 from .._problem.whitening import Whitening
-from .nearby import Runs, deviations, nearest, noisy_plane
+from .nearby import Runs, deviations, nearest, noisy_plane, site_means
 from .._search.contract import Stated
 from .._search.notes import DescentState, NoisyState, Note, Stage
 
 # %% ../../nbs/record/scoring.ipynb #0d0b2611
+_FAR_SHORT = 1e6  # a noisy output that falls further short of the data than this factor is as good as zero
+_STEP = 1e-4  # of a run's distance from the mean, to measure a slope
+
+
 @dataclass(frozen=True)
 class Score:
     terms: list[Term]
@@ -30,6 +34,7 @@ class Score:
     reference: list[Array] | None = None  # with noise, the expected output that fixes each term's weights
     whitenings: dict[int, Whitening] = field(default_factory=dict)  # for the terms that are simulated
     draws: Array | None = None  # (K, M) the noise from which those were learned, nearest to the answer first
+    finding: bool = False  # with noise, whether the search has yet to find its basin
 
     @cached_property
     def _weights(self) -> dict[int, Array]:
@@ -53,10 +58,24 @@ class Score:
             misses = [(term.observed - outputs[term.where]).clip(-1e150, 1e150) for term in self.terms]
             return [self.weighed(i, miss) for i, miss in enumerate(misses)]
 
-    def __call__(self, outputs: Array, theta: Array, priors: Sequence[float] | None = None) -> Array:
-        "`priors` are their residuals, if those are known already."
+    def _beside_mean(self, outputs: Array, mean: Array, count: int) -> list[Array]:
+        "The residuals of the `mean` of `count` runs, moved along their slopes to one run's `outputs`."
+        found = self.of_terms(outputs)
+        for i, term in enumerate(self.terms):
+            if not term.simulated:
+                level = term.possible(mean[term.where], 1 / count, _FAR_SHORT)
+                with np.errstate(over="ignore"):
+                    here, moved = (term.residual(level + step * (outputs - mean)[term.where]) for step in (0, _STEP))
+                found[i] = here + (moved - here) / _STEP
+        return found
+
+    def __call__(
+        self, outputs: Array, theta: Array, priors: Sequence[float] | None = None, site: tuple[Array, int] | None = None
+    ) -> Array:
+        "`priors` are their residuals, if known already. `site` is the mean and number of the runs at this point."
+        parts = self._beside_mean(outputs, *site) if site else self.of_terms(outputs)
         priors = [prior.residual(theta) for prior in self.priors] if priors is None else priors
-        return np.asarray((np.hstack([*self.of_terms(outputs), priors]) / self.unit).clip(-1e60, 1e60))
+        return np.asarray((np.hstack([*parts, priors]) / self.unit).clip(-1e60, 1e60))
 
     @cached_property
     def stated(self) -> Stated:
@@ -85,6 +104,8 @@ class Score:
             weights = (
                 1 / self.whitenings[i].scale[np.unique(term.where, return_inverse=True)[1]]
                 if term.simulated
+                else None
+                if self.finding
                 else self._weights.get(i)
             )
             null.append(term.residual(term.means) if weights is None else weights * (term.observed - term.means))
@@ -126,12 +147,13 @@ class Scorer:
             self._scored, self._losses = {}, np.empty(0)
         self._score = score
         self._losses = np.pad(self._losses, (0, runs.numbers[-1] + 1 - len(self._losses)), constant_values=np.nan)
+        sites = site_means(runs) if score.finding else {}
         for place in np.flatnonzero(np.isnan(self._losses[runs.numbers])).tolist():
             number, theta = int(runs.numbers[place]), runs.theta(place)
             if number not in self._of_priors:
                 self._of_priors[number] = [prior.residual(theta) for prior in self._priors]
-            residual = self._scored[number] = score(runs.outputs(place), theta, self._of_priors[number])
-            self._losses[number] = residual @ residual
+            residual = score(runs.outputs(place), theta, self._of_priors[number], sites.get(place))
+            self._scored[number], self._losses[number] = residual, residual @ residual
         return self._scored
 
     def _fitted_at(self, runs: Runs, place: int) -> list[Term]:
@@ -172,12 +194,14 @@ class Scorer:
                 reference.append(term.possible(plane.level[term.where], 1 / plane.runs))
                 terms.append(term.fitted(reference[-1]))
         settled = isinstance(note.state, NoisyState) and note.state.stage in (Stage.AVERAGE, Stage.CONFIRM)
-        if not any(term.simulated for term in terms):
-            return Score(terms, self._priors, 1.0, reference)
+        settled, simulated = settled or at is not None, [term.simulated for term in terms]
+        score = Score(terms, self._priors, 1.0, reference, finding=not settled and not all(simulated))
+        if not any(simulated):
+            return score
         draws = deviations(runs, np.empty(0, int) if point is None else nearest(runs, point, _TEACHING))
-        full = (settled or at is not None) and len(draws) >= 2 * _FEWEST_DRAWS
+        full = settled and len(draws) >= 2 * _FEWEST_DRAWS
         whitenings = _whitenings(terms, draws, by_series=not full)
-        return Score(terms, self._priors, 1.0, reference, whitenings, draws if full else None)
+        return replace(score, whitenings=whitenings, draws=draws if full else None)
 
 # %% ../../nbs/record/scoring.ipynb #ce13534e
 _TEACHING = 0.75  # the share of the runs, nearest to the answer, whose noise sets the weights

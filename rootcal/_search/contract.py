@@ -199,11 +199,8 @@ class Evidence:
         # Another study's last steps lie in a heap, which would crowd out the runs that show the slopes.
         old = sites[sites <= self._table.site_of.values[: self.reused].max()]
         old = old[np.argsort(self.totals[old], kind="stable")]
-        first = (
-            np.unique(np.round((self.points[old] - self.points[old[0]]) / _HEAP), axis=0, return_index=True)[1]
-            if len(old)
-            else []
-        )
+        cells = np.round((self.points[old] - self.points[old[:1]]) / _HEAP)
+        first = np.unique(cells, axis=0, return_index=True)[1]
         return np.concatenate([np.sort(old[first]), sites[len(old) :]])
 
     def replications(self, site: int | np.integer[Any]) -> Array:
