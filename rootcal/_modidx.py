@@ -307,6 +307,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                          'rootcal._problem.labels._comparable': ( 'problem/labels.html#_comparable',
                                                                                   'rootcal/_problem/labels.py'),
                                          'rootcal._problem.labels._dates': ('problem/labels.html#_dates', 'rootcal/_problem/labels.py'),
+                                         'rootcal._problem.labels._distinct': ( 'problem/labels.html#_distinct',
+                                                                                'rootcal/_problem/labels.py'),
                                          'rootcal._problem.labels._pandas': ('problem/labels.html#_pandas', 'rootcal/_problem/labels.py'),
                                          'rootcal._problem.labels._parsed': ('problem/labels.html#_parsed', 'rootcal/_problem/labels.py'),
                                          'rootcal._problem.labels._stops_early': ( 'problem/labels.html#_stops_early',

@@ -191,15 +191,26 @@ def _tolerance(mine: Array, theirs: Array, kind: str) -> Array:
     return np.asarray(np.maximum(np.minimum(bits * size, gap / 4), rounding))
 
 
+def _distinct(labels: Array) -> tuple[Array, Array]:
+    "The sorted labels, and each one's place among them. Those that differ in their last bits count as one."
+    known, codes = np.unique(labels, return_inverse=True)
+    new = np.ones(len(known), bool)
+    if known.dtype.kind == "f":
+        slack = 4 * np.finfo(known.dtype).eps * abs(known[1:])
+        new[1:] = ~((np.diff(known) <= slack) & (slack < 0.5))
+    return known[new], (np.cumsum(new) - 1)[codes]
+
+
 def _codes(mine: Level, theirs: Level) -> tuple[Array, Array]:
     "A whole number for each label on both sides, the same where they match; -1 for one of `mine` that matches none."
     ours, others = _comparable(mine, theirs)
     if ours.dtype.kind in "fiu" and "f" in (ours.dtype.kind, others.dtype.kind):
-        known, codes = np.unique(others, return_inverse=True)
-        known = known[np.isfinite(known)]
-        tolerance = _tolerance(ours, known, mine.kind) if len(known) else 0
-        found = _pandas().Index(known, float).get_indexer(ours.astype(float), method="nearest", tolerance=tolerance)
-        return found, codes
+        known, codes = _distinct(others)
+        finite = np.flatnonzero(np.isfinite(known))
+        tolerance = _tolerance(ours, known[finite], mine.kind) if len(finite) else 0
+        index = _pandas().Index(known[finite], float)
+        found = index.get_indexer(ours.astype(float), method="nearest", tolerance=tolerance)
+        return np.append(finite, -1)[found], codes
     codes, known = _pandas().Index(others).factorize(use_na_sentinel=False)
     return known.get_indexer(ours), codes
 
