@@ -58,6 +58,7 @@ website:
           - search/vector/vector_kriging.ipynb
           - search/vector/neighbourhood.ipynb
           - search/vector/descent.ipynb
+          - search/vector/restarts.ipynb
           - search/vector/deterministic.ipynb
           - search/vector/ladder.ipynb
           - search/vector/ring.ipynb

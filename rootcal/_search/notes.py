@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from typing import Any
 
-# %% ../../nbs/search/notes.ipynb #40a1d865
+# %% ../../nbs/search/notes.ipynb #b13d5071
 Point = list[float]  # on the unit cube
 
 
@@ -68,6 +68,7 @@ class DescentState:
     phase: Phase = Phase.START
     seen: int = 0  # how many sites there were, so the rest are new
     # The current descent
+    origin: int | None = None  # where it began
     centre: int = 0  # its best site
     scale: list[float] | None = None  # each parameter's unit of length; None for the whole range
     radius: float = 0.0  # of its trust region, in those units
@@ -82,6 +83,8 @@ class DescentState:
     ends: list[int] = field(default_factory=list)  # where descents ended
     scouts: list[Point] = field(default_factory=list)  # points spread over the box, to restart from
     scouted: bool = False  # whether this restart has added its own
+    hop: Point | None = None  # the best fit with half of its parameters drawn again, to restart from
+    hopped: bool = False  # whether the last restart was from such a point
     leads: list[int] = field(default_factory=list)  # edges of plateaus, to descend from before anything else
     # The best fit
     polished: int | None = None

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['magnitudes', 'last_state', 'checked', 'propose']
 
-# %% ../../../nbs/search/vector/deterministic.ipynb #769553cf
+# %% ../../../nbs/search/vector/deterministic.ipynb #d2c5f1d8
 from copy import deepcopy
 from dataclasses import replace
 
@@ -13,27 +13,26 @@ import numpy as np
 
 from ..._base import Array
 from ..contract import Evidence, Setting
-from ..design import fresh_points, unvisited
+from ..design import fresh_points
 from ..notes import Check, DescentState, Note, Phase
 from ..sites import Trial
 from .check import Examination, begin_check
-from .descent import RADIUS, SPACING, Descent
-from .ladder import window_around, zoomed
+from .descent import RADIUS, Descent, spacing
+from .ladder import zoomed
 from .neighbourhood import stencil
+from .restarts import Start, next_start
 from .ring import probes
 from .spare import is_waiting, new_scouts, spare_runs
 
-# %% ../../../nbs/search/vector/deterministic.ipynb #fcb66f65
+# %% ../../../nbs/search/vector/deterministic.ipynb #fa193cb4
 _RESERVE = 6  # times d + 1: the runs kept from restarts, for the polish and the check
 _SMALL_RESERVE = 2  # the same while the fit is poor and the budget is tight
 _AMPLE = 10  # times d + 1: a budget that can check each minimum as it is found
-_HURRY = 9  # sweeps: with no more runs left than this, a descent that idles gives way to the check
 _LEISURE = 15  # sweeps: with more runs left than this, a second descent comes before the first check
 _POLISH_RADIUS = 0.01  # the best point is already near its minimum
-_INTEGER_RADIUS = 0.05  # so is the best point's integer neighbour, in the other parameters
+_LEADS = 2  # ways off a plateau that each check tries: more would mostly lead back to the same fit
 _WAY_DOWN = 0.5  # of the loss: a gain that rough slopes must promise before they are followed
 _TINY = 1e-3  # of its range: a value this near to zero is no accident, and gives a first scale
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over a range
 _MOST_ENDS, _MOST_SCOUTS = 100, 64  # these keep a note small
 
 
@@ -123,7 +122,7 @@ class _Search:
     def begin(self, site: int, radius: float, *, lock: bool = False) -> None:
         state = self.state
         state.phase, state.centre, state.radius, state.lock = Phase.SURVEY, site, radius, lock
-        state.step = state.logs = state.record = None
+        state.origin, state.step, state.logs, state.record = site, None, None, None
         state.scale, state.resumed = self.scale_at(site).tolist(), False
 
     def resume(self, radius: float) -> None:
@@ -134,12 +133,9 @@ class _Search:
 
     def descend(self) -> Array:
         state = self.state
-        last_digits = state.resumed and state.check is not None and state.check.answer is not None and self.is_settled()
+        last_digits = state.resumed and self.is_settled()
         polishing = last_digits if self.ample else self.closing
-        hurried = (self.poor or self.evidence.left <= _HURRY * self.sweep) and self.evidence.repeats.sum() > self.d
-        descent = Descent(
-            self.evidence, state, self.count, self.rng, polishing, patient=not (self.ample and (hurried or polishing))
-        )
+        descent = Descent(self.evidence, state, self.count, self.rng, polishing, patient=polishing and not self.ample)
         points = descent.next_points()
         if descent.box is not None:
             self.box = descent.box
@@ -181,7 +177,7 @@ class _Search:
             return [lower]
         shrunk = [] if lower is None else evidence.working([lower])
         edges = sorted(found.slopes.edges.values(), key=evidence.totals.__getitem__)
-        found.check.led, self.state.leads = True, list(dict.fromkeys(shrunk + edges))
+        found.check.led, self.state.leads = True, list(dict.fromkeys(shrunk + edges))[:_LEADS]
         if self.state.leads:
             self.state.phase = Phase.RESTART
         return []
@@ -225,43 +221,11 @@ class _Search:
         return []
 
     def restart(self) -> Array:
-        points = self.from_integer_neighbour()
-        return self.from_scout() if points is None else points
-
-    def from_integer_neighbour(self) -> Array | None:
-        evidence = self.evidence
-        levels, x = evidence.setting.levels, evidence.points[self.best]
-        moves = np.diag(1 / np.maximum(levels - 1, 1))[levels > 0]
-        ended = evidence.points[[self.best, *self.state.ends]]
-        for point in evidence.setting.snap(x + np.vstack([moves, -moves])):
-            site = evidence.site(point)
-            if site is None:
-                return np.asarray(point[None])
-            untried = unvisited(point[None, levels > 0], ended[:, levels > 0])[0]
-            if evidence.counts[site] and untried and not levels.all():
-                self.begin(site, _INTEGER_RADIUS, lock=True)
-                return self.descend()
-        return None
-
-    def drawn_in(self, points: Array) -> Array:
-        "`points`, moved into the part of the box that is on the scale of the best fit."
-        low, high = window_around(self.evidence.points[self.best], np.array(self.state.units or [1.0] * self.d))
-        if (high - low == 1).all():
-            return points
-        shift = len(self.evidence.points) * _GOLDEN  # the same points come again until they themselves are run
-        return self.evidence.setting.snap(low + (points + shift) % 1 * (high - low))
-
-    def from_scout(self) -> Array:
-        evidence, state = self.evidence, self.state
-        scouts = evidence.working(np.array(state.scouts))
-        if not state.scouted or not scouts:
-            points = fresh_points(evidence, min(self.d + 1, max(evidence.left // 4, 1)))
-            points = self.drawn_in(points) if len(state.ends) % 3 else points
-            state.scouts, state.scouted = [*evidence.points[scouts].tolist(), *points.tolist()], True
-            return points
-        scouts.sort(key=evidence.totals.__getitem__)
-        state.scouts, state.scouted = evidence.points[scouts[1 : 2 * self.d]].tolist(), False
-        self.begin(scouts[0], RADIUS)
+        start = next_start(self.evidence, self.state, self.rng)
+        if not isinstance(start, Start):
+            return start
+        self.begin(start.site, start.radius, lock=start.lock)
+        self.state.resumed = not start.separate
         return self.descend()
 
 
@@ -290,7 +254,7 @@ def checked(evidence: Evidence, state: DescentState) -> Check | None:
     check = state.check
     return check if check and check.answer is not None and evidence.totals.min() >= check.bar else None
 
-# %% ../../../nbs/search/vector/deterministic.ipynb #05c89d4b
+# %% ../../../nbs/search/vector/deterministic.ipynb #65f5285c
 _MIDDLE = 0.4, 0.6  # the start is drawn from here, because models are often degenerate at the exact centre
 
 
@@ -309,7 +273,12 @@ def propose(evidence: Evidence, count: int | None, rng: np.random.Generator) -> 
     elif not len(evidence.trials):
         start = points[0] if len(points) else setting.snap(rng.uniform(*_MIDDLE, setting.dimension))
         around = stencil(
-            evidence, start, SPACING * _first_scale(setting, start), rng, cover=0.5, most=setting.dimension
+            evidence,
+            start,
+            spacing(setting.dimension) * _first_scale(setting, start),
+            rng,
+            cover=0.5,
+            most=setting.dimension,
         )
         points = points if len(points) > 1 else np.vstack([start, around])
     if not setting.noisy:

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['Local', 'local_model', 'stencil']
 
-# %% ../../../nbs/search/vector/neighbourhood.ipynb #a491a2bb
+# %% ../../../nbs/search/vector/neighbourhood.ipynb #7d67203c
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from ..contract import Evidence
 from ..design import blocked, unvisited
 from .vector_kriging import VectorKriging, knee_for, lengthening, principal_directions, shortening
 
-# %% ../../../nbs/search/vector/neighbourhood.ipynb #08d751ed
+# %% ../../../nbs/search/vector/neighbourhood.ipynb #a28488eb
+_DOUBT = 0.1  # of the slopes' variance: counting all of it would keep steps from ever testing them
 _CLIFF = 10  # times the usual steepness
 _CLIFF_NOISE = 1e9  # in units of the metamodel's tiny nugget: a run at the cliff's edge is matched to about a tenth
 
@@ -29,6 +31,12 @@ class Local:
     shift: Array
     rest: float  # the sum of squares outside the projection, which is taken as constant
     knee: float
+
+    @cached_property
+    def doubt(self) -> Array:
+        "A matrix (d, d) that turns a step into the error to fear in its predicted residual."
+        values, vectors = np.linalg.eigh(self.model.jacobian_covariance(self.model.origin).sum(0))
+        return np.asarray((vectors * np.sqrt(_DOUBT * np.maximum(values, 0))).T)
 
     def loss(self, at: Array) -> Array:
         "The predicted sum of squares."

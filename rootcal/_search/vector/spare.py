@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['is_waiting', 'spare_runs', 'new_scouts']
 
-# %% ../../../nbs/search/vector/spare.ipynb #280baa1d
+# %% ../../../nbs/search/vector/spare.ipynb #1b7627be
 from itertools import takewhile
 
 import numpy as np
@@ -14,10 +14,10 @@ from ..contract import Evidence
 from ..design import fresh_points
 from ..notes import DescentState, Note, Phase, Point, Spare
 from ..sites import Trial
-from .descent import SPACING, scale_of
+from .descent import scale_of, spacing
 from .neighbourhood import stencil
 
-# %% ../../../nbs/search/vector/spare.ipynb #f68d267c
+# %% ../../../nbs/search/vector/spare.ipynb #2cb7ebe4
 _OVERTAKEN = 2  # times the runs in flight
 _KEPT = 4  # times d + 1
 
@@ -38,7 +38,7 @@ def spare_runs(
         return [], Note()
     around = np.empty((0, d))
     if state.phase is Phase.START:
-        around = stencil(evidence, evidence.points[0], SPACING * scale, rng, cover=0.5, most=1, under_way=True)
+        around = stencil(evidence, evidence.points[0], spacing(d) * scale, rng, cover=0.5, most=1, under_way=True)
     elif state.phase is Phase.STEP and state.step:
         reach = max(0.2 * state.step.length, 1e-9) * scale
         around = stencil(

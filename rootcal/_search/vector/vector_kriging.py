@@ -48,7 +48,7 @@ def lengthening(shortened: Array, knee: float) -> Array:
     ratio = np.clip(shortened / knee, 1, 200)
     return np.asarray(np.exp(ratio - 1) / ratio)
 
-# %% ../../../nbs/search/vector/vector_kriging.ipynb #62c01fa4
+# %% ../../../nbs/search/vector/vector_kriging.ipynb #5cffe891
 _CONSTANT = 4.0
 _RATIOS = np.geomspace(1e-11, 1e5, 65)
 
@@ -75,7 +75,7 @@ class VectorKriging:
     ) -> None:
         d = points.shape[1]
         self.origin, self.width, self._x = origin, width, (points - origin) / width
-        self._scale = noise**-0.5
+        self.size, self._scale = len(points), noise**-0.5
         self._offset = self._scale**2 @ values / (self._scale**2).sum()
         self._z = (values - self._offset) * self._scale[:, None]
         self._level: Array = np.zeros(1) if level is None else level
@@ -149,18 +149,24 @@ class VectorKriging:
         prior = np.diag((5 / 3 / self.lengths**2 + self._linear) / self.width**2)
         return np.asarray(self._variance[:, None, None] * (prior - (self._inverse.T[:, None] * b.T) @ b))
 
-# %% ../../../nbs/search/vector/vector_kriging.ipynb #8a864027
+# %% ../../../nbs/search/vector/vector_kriging.ipynb #c5ffef97
 _DAMPINGS = np.array([1e-12, 1e-9, 1e-7, *np.geomspace(1e-6, 1e3, 19)])
 
 
-def best_fit(model: VectorKriging, start: Array, box: Array, shift: Array | float = 0.0) -> Array:
-    "A local minimum (d,) of ‖mean + shift‖² within `box` (2, d)."
-    x = np.clip(start, box[0], box[1])
-    r = model.mean(x[None])[0] + shift
+def best_fit(
+    model: VectorKriging, start: Array, box: Array, shift: Array | float = 0.0, doubt: Array | None = None
+) -> Array:
+    "A local minimum (d,) of ‖mean + shift‖² + ‖doubt (x − origin)‖² within `box` (2, d)."
+    x, toll = np.clip(start, box[0], box[1]), np.empty((0, len(start))) if doubt is None else doubt
+
+    def residuals_at(points: Array) -> Array:
+        return np.hstack([model.mean(points) + shift, (points - model.origin) @ toll.T])
+
+    r = residuals_at(x[None])[0]
     unit = np.linalg.norm(r) or 1.0
     r, lengths = r / unit, np.broadcast_to(model.width / np.max(model.width), len(x))
     for _ in range(15):
-        jacobian = model.jacobian(x) * lengths / unit
+        jacobian = np.vstack([model.jacobian(x), toll]) * lengths / unit
         gradient = jacobian.T @ r
         free = ~(((x <= box[0]) & (gradient >= 0)) | ((x >= box[1]) & (gradient <= 0)))
         if not gradient[free].any():
@@ -170,7 +176,7 @@ def best_fit(model: VectorKriging, start: Array, box: Array, shift: Array | floa
         damped = np.maximum(values, 0) + max(values[-1], 1e-280) * _DAMPINGS[:, None]
         steps[:, free] = -((gradient[free] @ vectors) / damped) @ vectors.T
         tries = np.clip(x + steps * lengths, box[0], box[1])
-        residuals = (model.mean(tries) + shift) / unit
+        residuals = residuals_at(tries) / unit
         best = (residuals**2).sum(1).argmin()
         gain = r @ r - residuals[best] @ residuals[best]
         if gain > 0:
@@ -180,14 +186,21 @@ def best_fit(model: VectorKriging, start: Array, box: Array, shift: Array | floa
     return x
 
 
-def whole_best_fit(model: VectorKriging, start: Array, box: Array, levels: Array, shift: Array | float = 0.0) -> Array:
+def whole_best_fit(
+    model: VectorKriging,
+    start: Array,
+    box: Array,
+    levels: Array,
+    shift: Array | float = 0.0,
+    doubt: Array | None = None,
+) -> Array:
     "The same with integer parameters: each is rounded in turn, and the rest are fitted again."
-    x, box = best_fit(model, start, box, shift), box.copy()
+    x, box = best_fit(model, start, box, shift, doubt), box.copy()
     for j in np.flatnonzero(levels):
         fits = []
         for value in {np.floor(x[j] * (levels[j] - 1) + 1e-9), np.ceil(x[j] * (levels[j] - 1) - 1e-9)}:
             box[:, j] = value / (levels[j] - 1) + 0.0
-            fits.append(best_fit(model, x, box, shift))
+            fits.append(best_fit(model, x, box, shift, doubt))
         x = min(fits, key=lambda point: float(((model.mean(point[None]) + shift) ** 2).sum()))
         box[:, j] = x[j]
     return x
