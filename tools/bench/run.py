@@ -14,13 +14,16 @@ import tracemalloc
 from importlib.metadata import version
 from itertools import islice, product
 from pathlib import Path
+from types import SimpleNamespace
 
+import ablation
 import clock
 import families
 import likelihoods
 import loky
 import numpy as np
 import sloppy
+import standard
 from peers import PEERS, solve
 from problems import PROBLEMS, case
 from scipy.optimize import least_squares
@@ -230,6 +233,26 @@ def growth():
     return parallel(_size, [(*task, "vector") for task in tasks] + roots)
 
 
+def _at_twenty(solver):
+    mixing = np.random.default_rng(0).standard_normal((100, 20)) / np.sqrt(20)
+    observed = np.tanh(mixing @ np.full(20, 0.3)) + 0.01 * np.random.default_rng(1).standard_normal(100)
+    trial(solver, "one_output", 0)  # imports are not timed
+    start = time.perf_counter()
+    if solver == "rootcal":
+        options = {"budget": 315, "noisy": False, "seed": 0, "progress": False}
+        rootcal.calibrate(lambda u: np.tanh(mixing @ (2 * u - 1)), observed, [(0, 1)] * 20, **options)
+    else:
+        data = SimpleNamespace(observed=observed, problem=SimpleNamespace(bounds=[(-1, 1)] * 20, noisy=False))
+        solve(solver, lambda theta, rng: np.tanh(mixing @ theta), data, 315, 0, 1)
+    return time.perf_counter() - start
+
+
+def twenty():
+    """Seconds for 315 runs of an instant simulator with 20 parameters."""
+    solvers = ["rootcal", "Optuna GP"]
+    return dict(zip(solvers, parallel(_at_twenty, product(solvers))))
+
+
 def coverage():
     """Least squares and `Simulated()`, on data that are one draw of the simulator."""
     found = {}
@@ -265,6 +288,22 @@ def sloppy_models():
         shares = np.isfinite(np.reshape(runs, (-1, 2, SEEDS))).mean(2)
         found[name] = {"about": model.__doc__, "parameters": len(usual), "reached": dict(zip(sloppy.SOLVERS, shares))}
     return found
+
+
+def more_wild():
+    """The share solved within 1, 2, ... times d + 1 runs at each tolerance, and the digits with noise."""
+    names, sweeps, found = list(standard.problems()), np.arange(1, standard.SWEEPS + 1), {}
+    for solver in standard.SOLVERS:
+        runs = np.array(parallel(standard.runs_to_solve, product([solver], names, range(3))))
+        found[solver] = {"solved": (runs.T[:, :, None] <= sweeps).mean(1)}
+    for solver, counts in {"rootcal": [1], "DFO-LS": [1, 5, 10]}.items():
+        digits = [parallel(standard.digits_with_noise, product([solver], names, [0], [count])) for count in counts]
+        found[solver]["noisy"] = dict(zip(names, max(digits, key=sum)))
+    return found
+
+
+def heuristics():
+    return ablation.measure()
 
 
 def trust():
@@ -307,7 +346,7 @@ def machine():
         if info.exists()
         else []
     )
-    packages = ["rootcal", "numpy", "scipy", "DFO-LS", "pybads", "optuna", "torch", "spotpy"]
+    packages = ["rootcal", "numpy", "scipy", "DFO-LS", "pybads", "optuna", "torch", "spotpy", "optimagic", "tranquilo"]
     hardware = f"{names[0] if names else platform.machine()}, {loky.cpu_count()} cores"
     return {
         "hardware": hardware,
@@ -320,6 +359,7 @@ if __name__ == "__main__":
         f.__name__: f
         for f in (
             machine,
+            more_wild,
             peers,
             methods,
             rows,
@@ -327,11 +367,13 @@ if __name__ == "__main__":
             varied_times,
             workers,
             growth,
+            twenty,
             coverage,
             error_models,
             sloppy_models,
             trust,
             hymod,
+            heuristics,
         )
     }
     for name in sys.argv[1:] or sections:

@@ -1,0 +1,218 @@
+"""What each heuristic of the two searches earns: the change in some scores when it is taken out.
+
+A heuristic is taken out by editing one line in a temporary copy of the package. Every score runs from 0 to 1.
+"""
+
+import shutil
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import families
+import loky
+import numpy as np
+import sloppy
+import standard
+from problems import PROBLEMS, case
+
+import rootcal
+
+TIME = np.linspace(0.1, 10, 30)
+
+
+def _left(runs: float, budget: float) -> float:
+    "1 for a fit within d + 1 runs, falling with their logarithm to 0 at twice the budget, which stands for never."
+    return 1 - np.log(np.clip(runs, 1, 2 * budget)) / np.log(2 * budget)
+
+
+def _accuracy(result, digits, noisy):
+    "Without noise most answers reach the cap, so the best digits so far are averaged over the runs."
+    points = [result.theta] if noisy else [run.theta for run in result.history]
+    return np.maximum.accumulate([max(digits(point), 0) for point in points]).mean()
+
+
+def _standard(name, seed):
+    return _left(standard.runs_to_solve("rootcal", name, seed)[-1], standard.SWEEPS)
+
+
+def _noisy_standard(name, seed):
+    return standard.digits_with_noise("rootcal", name, seed) / 6
+
+
+def _sloppy(name, seed):
+    return _left(sloppy.runs_to_reach("rootcal", name, 8, seed), 30)
+
+
+def _own(name, seed, batch=None):
+    data = case(name, seed)
+    options = {"budget": data.problem.budget, "noisy": data.problem.noisy, "seed": seed, "batch": batch}
+    result = rootcal.calibrate(data.simulate, data.observed, data.problem.bounds, progress=False, **options)
+    return _accuracy(result, data.digits, data.problem.noisy) / (4 if data.problem.noisy else 6)
+
+
+def _batches(name, seed):
+    return _own(name, seed, batch=4)
+
+
+def _verdict(name, seed):
+    found = families.outcome(name, seed)
+    return float(found["reliable"] and (found["error"] < 2 * found["half"]).all())
+
+
+def _traps(name, seed):
+    family, rng, losses = families.FAMILIES[name], np.random.default_rng([seed, 11]), []
+    exact = family.simulate(family.truth * rng.uniform(0.9, 1.1, len(family.truth)))
+    observed, sweep = exact + family.sigma * rng.standard_normal(len(exact)), len(family.truth) + 1
+
+    def simulate(theta):
+        losses.append(np.sum(((output := family.simulate(theta)) - observed) ** 2))
+        if losses[-1] <= np.sum((exact - observed) ** 2):
+            raise standard.Ended
+        return output
+
+    try:
+        rootcal.calibrate(simulate, observed, family.bounds, budget=30 * sweep, noisy=False, seed=seed, progress=False)
+    except standard.Ended:
+        return _left(len(losses) / sweep, 30)
+    return 0.0
+
+
+def _stages(t):
+    return t[2] * (t[1] * TIME / t[0]) ** t[0] * np.exp(t[0] - t[1] * TIME)
+
+
+def _decay(t):
+    return t[0] * np.exp(-t[1] * TIME) + t[2]
+
+
+AWKWARD = {
+    "integer": (_stages, [rootcal.Integer(1, 12), (0.1, 3), (0.5, 5)], [4, 0.9, 2]),
+    "failures": (
+        lambda t: _decay(t) * (np.nan if t[0] + 4 * t[1] > 6 else 1),
+        [(0, 6), (0.05, 1), (-1, 2)],
+        [3, 0.6, 0],
+    ),
+    "strip": (lambda t: _decay(t) * (np.nan if abs(t[0] - 3) > 0.7 else 1), [(0, 6), (0.05, 1), (-1, 2)], [3, 0.6, 0]),
+    "explosion": (lambda t: _decay([t[0], -t[1], t[2]]), [(0, 6), (0, 4), (-1, 2)], [1, 0.2, 1]),
+    "cliff": (lambda t: _decay(t) + 50 * (t[0] + 4 * t[1] > 6), [(0, 6), (0.05, 1), (-1, 2)], [3, 0.6, 0]),
+    "symmetric": (lambda t: _decay([1, t[0], 0]) + _decay([1, t[1], t[2]]), [(0, 2), (0, 2), (-1, 1)], [0.2, 1.3, 0.3]),
+}
+
+
+def _awkward(name, seed, noise=0.0):
+    (model, bounds, truth), rng = AWKWARD[name], np.random.default_rng([seed, 10])
+    observed = model(np.array(truth) * [1, *rng.uniform(0.9, 1.1, 2)])
+
+    def simulate(theta, rng):
+        return model(theta) + noise * rng.standard_normal(len(TIME))
+
+    def digits(theta):
+        return -np.log10(np.clip(np.nan_to_num(np.mean((model(theta) - observed) ** 2), nan=1), 1e-6, 1))
+
+    options = {"budget": 240 if noise else 36, "noisy": bool(noise), "seed": seed, "progress": False}
+    try:
+        return _accuracy(rootcal.calibrate(simulate, observed, bounds, **options), digits, noise) / 6
+    except rootcal.SimulatorError:
+        return 0.0
+
+
+def _noisy_awkward(name, seed):
+    return _awkward(name, seed, noise=0.1)
+
+
+def suites() -> dict[str, tuple]:
+    """Each one's score, problems and number of seeds."""
+    exact, noisy = ([name for name in PROBLEMS if PROBLEMS[name].noisy == kind] for kind in (False, True))
+    checked = ["oral_dose", "printed", "long_record", "valley", "saturation", "cooling", "good_start", "spring"]
+    return {
+        "standard": (_standard, standard.problems(), 2),
+        "own": (_own, exact, 6),
+        "batches": (_batches, exact, 6),
+        "sloppy": (_sloppy, sloppy.MODELS, 8),
+        "awkward": (_awkward, AWKWARD, 12),
+        "traps": (_traps, ["spring", "narrow_peak", "saturation", "cooling", "good_start", "thermostat"], 12),
+        "verdict": (_verdict, [*checked, "narrow_peak"], 8),
+        "noisy standard": (_noisy_standard, [n for n, p in standard.problems().items() if len(p["start_x"]) < 7], 1),
+        "noisy own": (_own, noisy, 8),
+        "noisy awkward": (_noisy_awkward, AWKWARD, 8),
+        "noisy verdict": (_verdict, ["wide_counts", "wide_line", "tide"], 10),
+    }
+
+
+# Each heuristic's module under rootcal/_search/vector, a piece of it, what replaces that, and the suites it bears on.
+HEURISTICS = {
+    "tether": ("descent", "while there > _SURE * here and", "while False and", "standard, sloppy"),
+    "free a sure step": ("descent", "_SURE = 0.1 ", "_SURE = -1 ", "standard, own"),
+    "doubt the slopes": ("neighbourhood", "_DOUBT = 0.1 ", "_DOUBT = 0.0 ", "standard, own, awkward"),
+    "end an idle descent": ("descent", "if self._is_idling():", "if False:", "traps"),
+    "drop a hopeless descent": ("descent", "_HOPELESS = 0.05 ", "_HOPELESS = -1e99 ", "traps"),
+    "drop one near a known point": ("descent", "SAME_MINIMUM)[0]:", "0)[0]:", "traps"),
+    "drop one near a known residual": ("descent", "_SAME_FIT = 0.15,", "_SAME_FIT = 0,", "traps"),
+    "measure slopes after a poor step": ("descent", "if (poor or stalled) and", "if stalled and", "standard, own"),
+    "measure slopes before ending": ("descent", "if (poor or stalled) and", "if poor and", "standard, own"),
+    "survey closer after failures": ("descent", "in (1, 3, 10):", "in (1,):", "awkward"),
+    "step round failures": ("descent", "if blocked(self.evidence, aim[None])[0] else", "if False else", "awkward"),
+    "fill a batch round the step": ("descent", "if not spare:", "if True:", "batches"),
+    "discount cliffs": ("neighbourhood", "_CLIFF_NOISE = 1e9", "_CLIFF_NOISE = 0", "standard, own, awkward"),
+    "shorten huge residuals": (
+        "vector_kriging",
+        "if not size or",
+        "if True or",
+        "awkward, noisy awkward",
+    ),
+    "tune length scales": ("neighbourhood", "effort=10 if", "effort=0 if", "standard, own"),
+    "start off centre": ("deterministic", "_MIDDLE = 0.4, 0.6", "_MIDDLE = 0.5, 0.5", "own, awkward"),
+    "scale by a tiny start": ("deterministic", "sizes < _TINY", "sizes < 0", "verdict"),
+    "descend twice before a check": ("deterministic", "_LEISURE = 15", "_LEISURE = 1e9", "traps"),
+    "restart longer while poor": ("deterministic", "_SMALL_RESERVE = 2", "_SMALL_RESERVE = 6", "own, awkward"),
+    "follow a check's slopes": ("deterministic", "if not check.followed and", "if False and", "traps, verdict"),
+    "leave plateaus by their edges": ("deterministic", "(shrunk + edges)", "(shrunk)", "traps, sloppy"),
+    "leave plateaus toward zero": ("check", "_MOST_DECADES = 12", "_MOST_DECADES = 0", "traps"),
+    "integer neighbours": ("restarts", "= _integer_neighbour(evidence, state)", "= None", "awkward"),
+    "hop": ("restarts", "and not state.hopped", "and False", "sloppy"),
+    "restart in a window": ("restarts", "if len(state.ends) % 3 and", "if False and", "traps"),
+    "several scouts": ("restarts", "1 if d > _FEW else", "1 if True else", "traps"),
+    "noisy: find before averaging": ("noisy", "_FINDING = 0.4", "_FINDING = 0.0", "noisy own, noisy standard"),
+    "noisy: keep a step's points apart": (
+        "noisy",
+        "std *= left_by(tries[chosen[-1]])",
+        "pass",
+        "noisy own, noisy standard",
+    ),
+    "noisy: widen with the misfit": ("noisy", "_REACH = 0.4", "_REACH = 0.0", "noisy own"),
+    "noisy: stay put among roots": ("noisy", "*= 0.01 ", "*= 1 ", "noisy own"),
+    "noisy: round at random": ("noisy", "rng.uniform(-0.6, 0.6,", "rng.uniform(0, 0,", "noisy awkward"),
+    "noisy: discount far points": ("pooling", "counts + _FAR_OFF *", "counts + 0 *", "noisy own, noisy standard"),
+    "noisy: floor the variances": ("pooling", "_QUIETEST = 0.05", "_QUIETEST = 0.0", "noisy own"),
+    "noisy: prefer the optimum": ("pooling", "[len(ends) :] *= 2", "[len(ends) :] *= 1", "noisy own, noisy standard"),
+    "noisy: zoom": ("window", "_LATEST, _LONGEST = 0.5,", "_LATEST, _LONGEST = 0.0,", "noisy verdict, noisy standard"),
+}
+
+
+def _scores(names: list[str], module: str = "", old: str = "", new: str = "") -> dict[str, np.ndarray]:
+    with TemporaryDirectory() as folder:
+        shutil.copytree(Path(rootcal.__file__).parent, Path(folder, "rootcal"))
+        if module:
+            path = Path(folder, "rootcal/_search/vector", f"{module}.py")
+            assert path.read_text().count(old) == 1, f"{module} has changed: {old!r}"
+            path.write_text(path.read_text().replace(old, new))
+        first = f"import sys; sys.path[:0] = {[folder, str(Path(__file__).parent)]!r}"
+        threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        with loky.ProcessPoolExecutor(env=threads, initializer=exec, initargs=(first,)) as pool:
+            assert pool.submit(eval, "__import__('rootcal').__file__").result().startswith(folder)
+            chosen = {name: suites()[name] for name in names}
+            jobs = {
+                name: [pool.submit(score, *task) for task in product(problems, range(seeds))]
+                for name, (score, problems, seeds) in chosen.items()
+            }
+            return {name: np.array([job.result() for job in each]) for name, each in jobs.items()}
+
+
+def measure() -> dict:
+    """Each suite's mean score, and for each heuristic the mean and standard error of what is lost without it."""
+    whole, lost = _scores(list(suites())), {}
+    for heuristic, (*edit, names) in HEURISTICS.items():
+        changes = {name: whole[name] - scores for name, scores in _scores(names.split(", "), *edit).items()}
+        lost[heuristic] = {name: [c.mean(), c.std(ddof=1) / np.sqrt(len(c))] for name, c in changes.items()}
+        print(heuristic, {name: np.round(found, 3).tolist() for name, found in lost[heuristic].items()}, flush=True)
+    return {"whole": {name: scores.mean() for name, scores in whole.items()}, "lost": lost}
