@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from typing import Any
 
-# %% ../../nbs/search/notes.ipynb #b13d5071
+# %% ../../nbs/search/notes.ipynb #4ca0e0ae
 Point = list[float]  # on the unit cube
 
 
@@ -83,8 +83,6 @@ class DescentState:
     ends: list[int] = field(default_factory=list)  # where descents ended
     scouts: list[Point] = field(default_factory=list)  # points spread over the box, to restart from
     scouted: bool = False  # whether this restart has added its own
-    hop: Point | None = None  # the best fit with half of its parameters drawn again, to restart from
-    hopped: bool = False  # whether the last restart was from such a point
     leads: list[int] = field(default_factory=list)  # edges of plateaus, to descend from before anything else
     # The best fit
     polished: int | None = None

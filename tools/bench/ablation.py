@@ -88,11 +88,11 @@ def _decay(t):
 AWKWARD = {
     "integer": (_stages, [rootcal.Integer(1, 12), (0.1, 3), (0.5, 5)], [4, 0.9, 2]),
     "failures": (
-        lambda t: _decay(t) * (np.nan if t[0] + 4 * t[1] > 6 else 1),
+        lambda t: _decay(t) * (np.nan if t[0] + 4 * t[1] > 5.4 else 1),
         [(0, 6), (0.05, 1), (-1, 2)],
         [3, 0.6, 0],
     ),
-    "strip": (lambda t: _decay(t) * (np.nan if abs(t[0] - 3) > 0.7 else 1), [(0, 6), (0.05, 1), (-1, 2)], [3, 0.6, 0]),
+    "strip": (lambda t: _decay(t) * (np.nan if abs(t[0] - 2) > 0.7 else 1), [(0, 6), (0.05, 1), (-1, 2)], [2, 0.6, 0]),
     "explosion": (lambda t: _decay([t[0], -t[1], t[2]]), [(0, 6), (0, 4), (-1, 2)], [1, 0.2, 1]),
     "cliff": (lambda t: _decay(t) + 50 * (t[0] + 4 * t[1] > 6), [(0, 6), (0.05, 1), (-1, 2)], [3, 0.6, 0]),
     "symmetric": (lambda t: _decay([1, t[0], 0]) + _decay([1, t[1], t[2]]), [(0, 2), (0, 2), (-1, 1)], [0.2, 1.3, 0.3]),
@@ -143,7 +143,7 @@ def suites() -> dict[str, tuple]:
 HEURISTICS = {
     "tether": ("descent", "while there > _SURE * here and", "while False and", "standard, sloppy"),
     "free a sure step": ("descent", "_SURE = 0.1 ", "_SURE = -1 ", "standard, own"),
-    "doubt the slopes": ("neighbourhood", "_DOUBT = 0.1 ", "_DOUBT = 0.0 ", "standard, own, awkward"),
+    "doubt the slopes": ("neighbourhood", "_DOUBT = 0.03 ", "_DOUBT = 0.0 ", "standard, own, awkward"),
     "end an idle descent": ("descent", "if self._is_idling():", "if False:", "traps"),
     "drop a hopeless descent": ("descent", "_HOPELESS = 0.05 ", "_HOPELESS = -1e99 ", "traps"),
     "drop one near a known point": ("descent", "SAME_MINIMUM)[0]:", "0)[0]:", "traps"),
@@ -163,14 +163,11 @@ HEURISTICS = {
     "tune length scales": ("neighbourhood", "effort=10 if", "effort=0 if", "standard, own"),
     "start off centre": ("deterministic", "_MIDDLE = 0.4, 0.6", "_MIDDLE = 0.5, 0.5", "own, awkward"),
     "scale by a tiny start": ("deterministic", "sizes < _TINY", "sizes < 0", "verdict"),
-    "descend twice before a check": ("deterministic", "_LEISURE = 15", "_LEISURE = 1e9", "traps"),
-    "restart longer while poor": ("deterministic", "_SMALL_RESERVE = 2", "_SMALL_RESERVE = 6", "own, awkward"),
     "follow a check's slopes": ("deterministic", "if not check.followed and", "if False and", "traps, verdict"),
     "leave plateaus by their edges": ("deterministic", "(shrunk + edges)", "(shrunk)", "traps, sloppy"),
     "leave plateaus toward zero": ("check", "_MOST_DECADES = 12", "_MOST_DECADES = 0", "traps"),
     "integer neighbours": ("restarts", "= _integer_neighbour(evidence, state)", "= None", "awkward"),
-    "hop": ("restarts", "and not state.hopped", "and False", "sloppy"),
-    "restart in a window": ("restarts", "if len(state.ends) % 3 and", "if False and", "traps"),
+    "restart in a window": ("restarts", "if len(state.ends) % 3 and", "if False and", "verdict"),
     "several scouts": ("restarts", "1 if d > _FEW else", "1 if True else", "traps"),
     "noisy: find before averaging": ("noisy", "_FINDING = 0.4", "_FINDING = 0.0", "noisy own, noisy standard"),
     "noisy: keep a step's points apart": (
@@ -180,11 +177,7 @@ HEURISTICS = {
         "noisy own, noisy standard",
     ),
     "noisy: widen with the misfit": ("noisy", "_REACH = 0.4", "_REACH = 0.0", "noisy own"),
-    "noisy: stay put among roots": ("noisy", "*= 0.01 ", "*= 1 ", "noisy own"),
-    "noisy: round at random": ("noisy", "rng.uniform(-0.6, 0.6,", "rng.uniform(0, 0,", "noisy awkward"),
     "noisy: discount far points": ("pooling", "counts + _FAR_OFF *", "counts + 0 *", "noisy own, noisy standard"),
-    "noisy: floor the variances": ("pooling", "_QUIETEST = 0.05", "_QUIETEST = 0.0", "noisy own"),
-    "noisy: prefer the optimum": ("pooling", "[len(ends) :] *= 2", "[len(ends) :] *= 1", "noisy own, noisy standard"),
     "noisy: zoom": ("window", "_LATEST, _LONGEST = 0.5,", "_LATEST, _LONGEST = 0.0,", "noisy verdict, noisy standard"),
 }
 

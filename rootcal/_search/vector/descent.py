@@ -17,7 +17,7 @@ from ..notes import DescentState, Move, Phase
 from .neighbourhood import Local, local_model, stencil
 from .vector_kriging import whole_best_fit
 
-# %% ../../../nbs/search/vector/descent.ipynb #4636df60
+# %% ../../../nbs/search/vector/descent.ipynb #62386157
 RADIUS = 0.4  # a new descent's trust region: from near the middle it reaches most of the box
 SPACING = 0.2  # the farthest that its first neighbours lie
 SAME_MINIMUM = 0.02  # a descent this near to where another ended is taken to end there too
@@ -27,7 +27,7 @@ _SURE = 0.1  # of the loss: a step that is predicted to leave less is not tether
 _SHRINK = 0.7  # of the radius, after a poor step: its cause is often a stale slope, and not its length
 _GOOD, _POOR = 0.7, 0.1  # shares of the predicted gain above which the region grows, and below which it shrinks
 _HOPELESS = 0.05  # a descent whose step gains less than this share of its lag would need dozens more
-_ROUGHLY = 1e-4, 1e-4  # the least gain (of the loss) and radius: enough to rank one minimum against another
+_ROUGHLY = 1e-5, 1e-4  # the least gain (of the loss) and radius: enough to rank one minimum against another
 _FINELY = 1e-9, 1e-8  # the same for the polish, near the limit of floating point
 _THROUGH_NOISE = 0.05, 0.02  # the same when a noisy search only wants to know the scale
 _SOLVED = 1e-7  # of the signal: only rounding is left

@@ -24,11 +24,9 @@ from .restarts import Start, next_start
 from .ring import probes
 from .spare import is_waiting, new_scouts, spare_runs
 
-# %% ../../../nbs/search/vector/deterministic.ipynb #fa193cb4
+# %% ../../../nbs/search/vector/deterministic.ipynb #73aa5b1a
 _RESERVE = 6  # times d + 1: the runs kept from restarts, for the polish and the check
-_SMALL_RESERVE = 2  # the same while the fit is poor and the budget is tight
 _AMPLE = 10  # times d + 1: a budget that can check each minimum as it is found
-_LEISURE = 15  # sweeps: with more runs left than this, a second descent comes before the first check
 _POLISH_RADIUS = 0.01  # the best point is already near its minimum
 _LEADS = 2  # ways off a plateau that each check tries: more would mostly lead back to the same fit
 _WAY_DOWN = 0.5  # of the loss: a gain that rough slopes must promise before they are followed
@@ -50,12 +48,8 @@ class _Search:
         if self.state.check and self.state.check.answer is None:
             self.state.check = deepcopy(self.state.check)  # the last note must stay as it was
         self.box: Array | None = None
-        # The runs that one measurement of every slope takes
-        self.sweep = max(self.d + 1, count, len(evidence.flight.trials) + 1)
         self.ample = evidence.budget >= _AMPLE * (self.d + 1)
-        self.poor = evidence.is_poor(evidence.totals[self.best])
-        reserve = _SMALL_RESERVE if self.poor and not self.ample else _RESERVE
-        self.closing = evidence.left <= max(reserve * (self.d + 1), 3 * count)
+        self.closing = evidence.left <= max(_RESERVE * (self.d + 1), 3 * count)
 
     def decide(self) -> Array:
         evidence, state = self.evidence, self.state
@@ -84,7 +78,7 @@ class _Search:
             self.begin(self.state.leads[0], RADIUS)
             self.state.scale = np.minimum(self.state.scale or 1, magnitudes(self.evidence, self.state.centre)).tolist()
             self.state.leads, self.state.resumed = self.state.leads[1:], True
-        elif self.is_settled() or self.can_wait():
+        elif self.is_settled() or not (self.ample or self.closing):
             return self.restart()
         elif not self.ample and self.state.polished != self.best:
             self.resume(_POLISH_RADIUS)
@@ -98,13 +92,6 @@ class _Search:
             if not self.is_covered():
                 self.state.check = begin_check(self.evidence, self.best, self.scale_at(self.best))
         return []
-
-    def can_wait(self) -> bool:
-        "Whether to restart before checking: to save runs, or because there is room for a second opinion first."
-        if not self.ample:
-            return not self.closing
-        first = len(self.state.ends) < 2 and self.state.check is None and not self.evidence.setting.noisy
-        return first and not self.poor and self.evidence.left > _LEISURE * self.sweep
 
     def is_covered(self) -> bool:
         "Whether a check is under way whose slopes hold at the best run."
@@ -221,11 +208,10 @@ class _Search:
         return []
 
     def restart(self) -> Array:
-        start = next_start(self.evidence, self.state, self.rng)
+        start = next_start(self.evidence, self.state)
         if not isinstance(start, Start):
             return start
         self.begin(start.site, start.radius, lock=start.lock)
-        self.state.resumed = not start.separate
         return self.descend()
 
 

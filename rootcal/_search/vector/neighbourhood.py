@@ -17,8 +17,8 @@ from ..contract import Evidence
 from ..design import blocked, unvisited
 from .vector_kriging import VectorKriging, knee_for, lengthening, principal_directions, shortening
 
-# %% ../../../nbs/search/vector/neighbourhood.ipynb #a28488eb
-_DOUBT = 0.1  # of the slopes' variance: counting all of it would keep steps from ever testing them
+# %% ../../../nbs/search/vector/neighbourhood.ipynb #9dbf56e5
+_DOUBT = 0.03  # of the slopes' variance: counting all of it would keep steps from ever testing them
 _CLIFF = 10  # times the usual steepness
 _CLIFF_NOISE = 1e9  # in units of the metamodel's tiny nugget: a run at the cliff's edge is matched to about a tenth
 

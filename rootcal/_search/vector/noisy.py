@@ -23,7 +23,7 @@ from rootcal._search.vector.vector_kriging import (
 )
 from .window import Window, found_window, is_lost, is_zooming
 
-# %% ../../../nbs/search/vector/noisy.ipynb #aa4aa5b2
+# %% ../../../nbs/search/vector/noisy.ipynb #e3f273ee
 _FINDING = 0.4  # the share of the budget that may go on finding the basin
 _GROWTH = 0.15  # each step adds this share to the runs so far
 _REACH = 0.4  # of the squared residual: how much the surrounding runs change it, to balance slope against level
@@ -32,30 +32,24 @@ _STATED_REACH = 2.5  # standard errors, where an error model gives them: the slo
 
 def _ellipsoid(evidence: Evidence, fit: Pooled) -> Array:
     "Its axes, as columns (d, d)."
-    jacobian, at, levels = fit.model.jacobian(fit.best), fit.best[None], evidence.setting.levels
+    jacobian, at = fit.model.jacobian(fit.best), fit.best[None]
     size = _REACH * np.sum(fit.model.mean(at) ** 2) + fit.model.variances(at).sum() + 1e-280
     size = max(size, (_STATED_REACH * evidence.stated.size) ** 2) if evidence.stated else size
     values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
     lengths = np.maximum((np.maximum(values, 0) / size + WIDEST**-2) ** -0.5, 1e-9)
-    lengths[: max(len(levels) - np.count_nonzero(evidence.repeats), 0)] *= 0.01  # stay put on a surface of roots
     return np.asarray(vectors * lengths)
 
 
-def _runnable(evidence: Evidence, points: Array, rng: np.random.Generator) -> Array:
-    "`points` without those likely to fail. Integers are rounded at random, so that both neighbours get runs."
-    levels = evidence.setting.levels
-    points = evidence.setting.snap(
-        points + (levels > 0) * rng.uniform(-0.6, 0.6, points.shape) / np.maximum(levels - 1, 1)
-    )
+def _runnable(evidence: Evidence, points: Array) -> Array:
+    "`points`, rounded where they must be whole, without those likely to fail."
+    points = evidence.setting.snap(points)
     return points[~blocked(evidence, points)]
 
 
 def _find(evidence: Evidence, fit: Pooled, axes: Array, count: int, kappa: float, rng: np.random.Generator) -> Array:
     d = len(axes)
     offsets = np.repeat([0.5, 1, 2, 4], 30 + count)[:, None] * rng.standard_normal((120 + 4 * count, d)) / np.sqrt(d)
-    tries = np.vstack(
-        [fit.best, _runnable(evidence, np.vstack([fit.best + offsets @ axes.T, rng.random((100, d))]), rng)]
-    )
+    tries = np.vstack([fit.best, _runnable(evidence, np.vstack([fit.best + offsets @ axes.T, rng.random((100, d))]))])
     distance, std = np.linalg.norm(fit.model.mean(tries), axis=1), np.sqrt(fit.model.variances(tries).sum(1))
 
     def left_by(point: Array) -> Array:
@@ -78,7 +72,7 @@ def _surround(evidence: Evidence, fit: Pooled, axes: Array, count: int, rng: np.
         return np.column_stack([np.ones(len(points)), np.linalg.solve(axes, (points - fit.best).T).T])
 
     directions = rng.standard_normal((20 + 10 * count, len(axes)))
-    tries = _runnable(evidence, fit.best + directions / np.linalg.norm(directions, axis=1, keepdims=True) @ axes.T, rng)
+    tries = _runnable(evidence, fit.best + directions / np.linalg.norm(directions, axis=1, keepdims=True) @ axes.T)
     tries = np.vstack([tries, fit.best])
     seen, new = features(evidence.points[evidence.counts + evidence.under_way > 0]), features(tries)
     new[:, 1:] /= np.maximum(np.linalg.norm(new[:, 1:], axis=1, keepdims=True), 1)  # rounding may leave the ellipsoid

@@ -23,9 +23,8 @@ from rootcal._search.vector.vector_kriging import (
     whole_best_fit,
 )
 
-# %% ../../../nbs/search/vector/pooling.ipynb #6f7fa091
+# %% ../../../nbs/search/vector/pooling.ipynb #78d9d4bd
 _FAR_OFF = 0.01  # a point's extra variance, as a share of its squared distance from the current residual
-_QUIETEST = 0.05  # of the variance near the answer: a smaller estimate elsewhere is taken as luck
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ def _weigh(evidence: Evidence, sites: _Sites, origin: Array) -> _Belief:
     d = len(origin)
     near = np.argsort(np.linalg.norm(sites.points - origin, axis=1))[: max(d + 1, len(sites.points) // 6)]
     variance = _smoothed_variance(evidence, sites.numbers, sites.squares)
-    variance = np.maximum(variance, max(_QUIETEST * np.median(variance[near]), sites.least))
+    variance = np.maximum(variance, sites.least)
     unit = np.median(variance[near])
     better_half = near[np.argsort(sites.loss[near])[: (len(near) + 1) // 2]]
     changes = sites.means - sites.means[better_half].mean(0)
@@ -125,7 +124,7 @@ def _noise_shares(evidence: Evidence, sites: _Sites, belief: _Belief) -> tuple[A
     return shares, outside
 
 
-def _recommend(evidence: Evidence, model: VectorKriging, points: Array, *, final: bool) -> Array:
+def _recommend(evidence: Evidence, model: VectorKriging, points: Array) -> Array:
     "The point with the least expected loss, on the way down from the last answer or from the best of `points`."
 
     def risk(at: Array) -> Array:
@@ -137,10 +136,7 @@ def _recommend(evidence: Evidence, model: VectorKriging, points: Array, *, final
     )
     ends = np.array([whole_best_fit(model, start, cube, evidence.setting.levels) for start in starts])
     tries = evidence.setting.snap(np.vstack([starts + share * (ends - starts) for share in (1, 0.5, 0.25, 0)]))
-    risks = risk(tries)
-    if final:  # short of the optimum the metamodel may be surer; the answer settles for that only if it is much surer
-        risks[len(ends) :] *= 2
-    return np.asarray(tries[risks.argmin()])
+    return np.asarray(tries[risk(tries).argmin()])
 
 
 def pool(
@@ -167,7 +163,7 @@ def pool(
     rest = weights @ sites.means
     rest -= (belief.basis @ rest) @ belief.basis
     rest_noise = outside * weights**2 @ (belief.variance / sites.counts)
-    best = _recommend(evidence, model, sites.points, final=final)
+    best = _recommend(evidence, model, sites.points)
     nearest = np.linalg.norm(sites.points - best, axis=1).argmin()
     return Pooled(
         model,

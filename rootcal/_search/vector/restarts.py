@@ -17,7 +17,7 @@ from ..notes import DescentState
 from .descent import RADIUS
 from .ladder import window_around
 
-# %% ../../../nbs/search/vector/restarts.ipynb #a0e51ba7
+# %% ../../../nbs/search/vector/restarts.ipynb #38e5f226
 _FEW = 4  # parameters: up to here a few scouts cover the box
 _INNER = 0.7  # of each range: the window's side when there are more
 _INTEGER_RADIUS = 0.05  # the best fit's integer neighbour is already near its minimum in the other parameters
@@ -29,14 +29,11 @@ class Start:
     site: int
     radius: float = RADIUS
     lock: bool = False  # whether integer parameters are held
-    separate: bool = True  # whether the descent counts as one more opinion
 
 
-def next_start(evidence: Evidence, state: DescentState, rng: np.random.Generator) -> Start | Array:
+def next_start(evidence: Evidence, state: DescentState) -> Start | Array:
     "The next descent's start, or the points to run before that is known. It updates `state`."
     found = _integer_neighbour(evidence, state)
-    if found is None and evidence.setting.dimension > _FEW and not state.hopped and len(state.ends) > 1:
-        found = _hop(evidence, state, rng)
     return _scout(evidence, state) if found is None else found
 
 
@@ -62,24 +59,11 @@ def _window(evidence: Evidence, state: DescentState) -> Array:
     return np.where(units < 1, near_the_fit, [[0.5 - side / 2], [0.5 + side / 2]])
 
 
-def _hop(evidence: Evidence, state: DescentState, rng: np.random.Generator) -> Start | Array | None:
-    if state.hop is None:
-        best = evidence.points[evidence.totals.argmin()]
-        drawn = rng.permutation(len(best)) < len(best) / 2
-        point = evidence.setting.snap(np.where(drawn, rng.uniform(*_window(evidence, state)), best))
-        state.hop = point.tolist()
-        if evidence.site(point) is None:
-            return np.asarray(point[None])
-    sites = evidence.working([np.array(state.hop)])
-    state.hop, state.hopped = None, True
-    return Start(sites[0], separate=False) if sites else None
-
-
 def _scout(evidence: Evidence, state: DescentState) -> Start | Array:
     d, scouts = evidence.setting.dimension, evidence.working(np.array(state.scouts))
     if state.scouted and scouts:
         scouts.sort(key=evidence.totals.__getitem__)
-        state.scouts, state.scouted, state.hopped = evidence.points[scouts[1 : 2 * d]].tolist(), False, False
+        state.scouts, state.scouted = evidence.points[scouts[1 : 2 * d]].tolist(), False
         return Start(scouts[0])
     points = fresh_points(evidence, 1 if d > _FEW else min(d + 1, max(evidence.left // 4, 1)))
     low, high = _window(evidence, state)
