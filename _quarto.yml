@@ -104,6 +104,7 @@ website:
               - search/judging.ipynb
               - search/methods.ipynb
               - search/vector/spare.ipynb
+              - search/vector/heuristics.ipynb
               - record/plan.ipynb
               - record/ledger.ipynb
               - record/failures.ipynb

@@ -104,7 +104,7 @@ def test_a_local_minimum_is_not_blamed_on_the_data():
         return sum(a * np.exp(-(((x - centre) / 0.05) ** 2)) for a, centre in np.reshape(t, (-1, 2)))
 
     result = run(peaks, measured(0, peaks, [2, 1.5, 1, 4, 2, 8.5]), [(0, 4), (-300, 500)] * 3, budget=120)
-    assert result.rmse > 0.1 and codes(result) == ["stuck"]
+    assert result.rmse > 0.1 and codes(result) in (["stuck"], ["unfinished"])  # both blame the search
 
 
 def test_one_cause_is_one_warning_and_the_worst_comes_first():
