@@ -294,7 +294,7 @@ def more_wild():
     """The share solved within 1, 2, ... times d + 1 runs at each tolerance, and the digits with noise."""
     names, sweeps, found = list(standard.problems()), np.arange(1, standard.SWEEPS + 1), {}
     for solver in standard.SOLVERS:
-        runs = np.array(parallel(standard.runs_to_solve, product([solver], names, range(3))))
+        runs = np.array(parallel(standard.runs_to_solve, product([solver], names, [0])))
         found[solver] = {"solved": (runs.T[:, :, None] <= sweeps).mean(1)}
     for solver, counts in {"rootcal": [1], "DFO-LS": [1, 5, 10]}.items():
         digits = [parallel(standard.digits_with_noise, product([solver], names, [0], [count])) for count in counts]

@@ -64,15 +64,11 @@ def _dfols(residual, case, budget, seed, noisy=False):
 
 
 def _tranquilo(residual, case, budget, seed):
-    import optimagic
+    from tranquilo.tranquilo import _tranquilo  # optimagic 0.5's wrapper does not fit tranquilo 0.1
 
-    optimagic.minimize(
-        optimagic.mark.least_squares(lambda u: residual(u)),
-        case.start,
-        algorithm="tranquilo_ls",
-        bounds=optimagic.Bounds(lower=0 * case.start, upper=0 * case.start + 1),
-        algo_options={"stopping_maxfun": budget, "stopping_maxiter": budget, "disable_convergence": True, "seed": seed},
-    )
+    limits = {"stopping_max_criterion_evaluations": budget, "stopping_max_iterations": budget}
+    cube = {"lower_bounds": 0 * case.start, "upper_bounds": 0 * case.start + 1}
+    _tranquilo("least_squares", fun=residual, x=case.start, seed=seed, disable_convergence=True, **cube, **limits)
 
 
 def _scipy(residual, case, budget, seed):
