@@ -103,6 +103,7 @@ website:
               - search/design.ipynb
               - search/judging.ipynb
               - search/methods.ipynb
+              - search/loop.ipynb
               - search/vector/spare.ipynb
               - search/vector/heuristics.ipynb
               - record/plan.ipynb

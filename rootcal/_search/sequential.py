@@ -5,211 +5,36 @@
 # %% auto #0
 __all__ = ['Minimization', 'RootFinding']
 
-# %% ../../nbs/search/sequential.ipynb #9f522a22
+# %% ../../nbs/search/sequential.ipynb #533320b7
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 
-from .._base import Array, one_of, whole, within
-from .contract import Estimate, Evidence, Setting, Spread, Verdict
-from .design import Replicate, blocked, fresh_points, owed, replicated, unvisited
+from .._base import Array, one_of, within
+from .contract import Evidence, Spread, Verdict
+from .design import Replicate
 from .judging import is_explored, is_flat
-from .notes import Note, SequentialState
-from .replication import common_noise, doubtful, draw_row, stratified_noise
+from .loop import Fit, Metamodel, Resampling, Sequential
+from .notes import SequentialState
+from .replication import common_noise, doubtful
 from .sites import Trial
 from .uncertainty import root_spread
-from .vector.pooling import residual_at
-from ..acquisition import Acquisition, cost, search
+from ..acquisition import Acquisition
 from ..kernels import Kernel
-from ..kriging import Kriging
 from ..rss import brackets, likely_brackets, search_box
-from ..stochastic import recommend, replication_noise
+from ..stochastic import replication_noise
 
-# %% ../../nbs/search/sequential.ipynb #e4784c64
-_MOST_SITES = 200  # kriging costs their cube
-_STEPS_WORTH_TAKING = 8  # if the budget cannot run every row for this many steps, rows are resampled
-_NEAR_ROOT = 0.05  # of the typical mean residual: near enough to zero, once its sign is known to change
-_ON_ROOT = 1e-6  # the same where it only touches zero
-_Metamodel = Literal["kriging", "stochastic"] | None
-_Resampling = Literal["bootstrap", "stratified"]
-
-
+# %% ../../nbs/search/sequential.ipynb #92159071
 @dataclass(frozen=True)
-class _Fit:
-    "The metamodel at one step, and what it says at the sites that it was fitted to."
-
-    model: Kriging
-    sites: Array
-    samples: list[Array]
-    mean: Array
-    std: Array
-    best: int  # an index into the four above
-
-
-class _Sequential:
-    _root: ClassVar[bool]
-    acquisition: Acquisition
-    metamodel: _Metamodel
-    replications: int
-    initial_points: int
-    kappa: float
-    kernel: Kernel
-    anisotropic: bool
-    starts: int
-    iterations: int
-    resampling: _Resampling
-
-    def __post_init__(self) -> None:
-        one_of("acquisition", self.acquisition, "lcb", "pi", "ei")
-        one_of("metamodel", self.metamodel, "kriging", "stochastic", None)
-        one_of("kernel", self.kernel, "rbf", "matern")
-        one_of("resampling", self.resampling, "bootstrap", "stratified")
-        within("kappa", self.kappa, 0)
-        least = {
-            "replications": 2 if self.metamodel == "stochastic" else 1,
-            "initial_points": 1,
-            "starts": 1,
-            "iterations": 1,
-        }
-        for name, value in least.items():
-            object.__setattr__(self, name, whole(name, getattr(self, name), value))
-
-    def resamples(self, setting: Setting) -> bool:
-        affordable = setting.budget >= len(setting.rows) * (self.initial_points + _STEPS_WORTH_TAKING)
-        return len(setting.rows) > 0 and (self.metamodel == "stochastic" or (self.metamodel is None and not affordable))
-
-    def _replications(self, setting: Setting, resampled: bool) -> int:
-        return self.replications if resampled or (setting.noisy and not len(setting.rows)) else 1
-
-    def _stochastic(self, evidence: Evidence) -> bool:
-        return self.metamodel != "kriging" and self._replications(evidence.setting, evidence.resampled) > 1
-
-    def least_trials(self, setting: Setting, resampled: bool) -> int:
-        return max(self.initial_points, len(setting.initial)) * self._replications(setting, resampled) + 1
-
-    def _fit(self, evidence: Evidence) -> _Fit:
-        values = evidence.signed if self._root else evidence.square
-        sites = np.flatnonzero(evidence.counts)
-        if len(sites) > _MOST_SITES:
-            ranked = sites[np.argsort([abs(values[evidence.finished[site]].mean()) for site in sites], kind="stable")]
-            half = _MOST_SITES // 2
-            sites = np.sort(np.r_[ranked[:half], np.sort(ranked[half:])[-half:]])
-        samples = [values[evidence.finished[site]] for site in sites]
-        mean, std = np.array([sample.mean() for sample in samples]), np.zeros(len(sites))
-        noise = self._noise(evidence, sites, samples) if self._stochastic(evidence) else None
-        model = Kriging.fit(evidence.points[sites], mean, noise=noise, kernel=self.kernel, anisotropic=self.anisotropic)
-        if noise is not None:
-            mean, std = model.predict(evidence.points[sites])
-        return _Fit(model, sites, samples, mean, std, recommend(mean, std, root=self._root))
-
-    def _next_point(self, evidence: Evidence, fit: _Fit, box: Array, taken: Array, rng: np.random.Generator) -> Array:
-        "The best point (1, d) that is worth running: in `box` if possible. None (0, d) if integers leave no point."
-        objective = cost(fit.model, self.acquisition, root=self._root, best=fit.mean[fit.best], kappa=self.kappa)
-        # One rule for every metamodel: a point is visited once. Only among whole numbers may a noisy study return.
-        may_return = evidence.setting.levels.all() and self._replications(evidence.setting, evidence.resampled) > 1
-        visited = taken if may_return else np.vstack([evidence.points, taken])
-
-        def allowed(points: Array) -> Array:
-            points = evidence.setting.snap(points)
-            return points[unvisited(points, visited) & ~blocked(evidence, points)]
-
-        found = search(objective, box, rng, starts=self.starts, iterations=self.iterations)
-        candidates = allowed(found)
-        if not len(candidates) or (candidates[0] != found[0]).any():
-            candidates = np.vstack([candidates, allowed(rng.uniform(box[0], box[1], (32, box.shape[1])))])
-        if not len(candidates):
-            return fresh_points(evidence, 1, taken)
-        return candidates[[np.argmin([objective(point)[0] for point in candidates])]]
-
-    def propose(self, evidence: Evidence, count: int | None, rng: np.random.Generator) -> tuple[list[Trial], Note]:
-        setting, make = evidence.setting, self._maker(evidence, rng)
-        each = self._replications(setting, evidence.resampled)
-        trials = owed(evidence, each, make)
-        if len(trials) >= (count or 1):
-            return trials, Note()
-        wanted = -(-((count or 1) - len(trials)) // each)
-        working = (evidence.failures < np.maximum(evidence.counts, 1)).sum()
-        missing = max(self.initial_points - working, unvisited(setting.initial, evidence.points).sum())
-        if missing > 0 or not evidence.counts.any():
-            points = fresh_points(evidence, max(wanted, missing))
-            if len(points) or not evidence.counts.any():
-                return trials + replicated(evidence, points, each, count, make), Note()
-        fit = self._fit(evidence)
-        box = self._box(evidence, fit)
-        extra = self._extra(evidence, fit, make, rng)
-        note = Note(SequentialState(extra=bool(extra)), evidence.points[fit.sites[fit.best]].tolist(), box.tolist())
-        trials += extra
-        wanted = -(-((count or 1) - len(trials)) // each)
-        # Where runs failed or are under way, the metamodel's uncertainty is no reason to go.
-        fit.model.believe(evidence.points[evidence.counts == 0][-_MOST_SITES // 2 :])
-        points = np.empty((0, setting.dimension))
-        for index in range(wanted):
-            if index:
-                fit.model.believe(points[-1:])
-            points = np.vstack([points, self._next_point(evidence, fit, box, points, rng)])
-        return trials + replicated(evidence, points, each, count, make), note
-
-    def estimate(self, evidence: Evidence) -> Estimate:
-        fit = self._fit(evidence)
-        site = int(fit.sites[fit.best])
-        spread, verdict = self._judge(evidence, fit)
-        point, residual, noise = evidence.points[site], None, 0.0
-        if not evidence.resampled:  # with noise, the runs at other points sharpen what is known of this one
-            residual, noise = (
-                residual_at(evidence, point) if evidence.setting.noisy else (evidence.means([site])[0], 0.0)
-            )
-        signed = float(fit.mean[fit.best]) if self._root else None
-        return Estimate(point, residual, lambda at: fit.model.predict(at)[0], spread, verdict, noise, signed)
-
-    def confirmed(self, evidence: Evidence) -> bool:
-        return False  # the paper has no stopping rule but the budget
-
-    def _row(self, evidence: Evidence, replication: int, rng: np.random.Generator) -> int | None:
-        "The row of `inputs` for a point's next replication."
-        if not evidence.resampled:
-            return None
-        strata = self.replications if self.resampling == "stratified" else 1
-        # Strata come in a shuffled order, so a point that the budget cuts short is not left with the lowest rows.
-        order = np.random.default_rng([evidence.setting.seed, replication // strata, 1]).permutation(strata)
-        return draw_row(evidence.setting.rows, int(order[replication % strata]), strata, rng)
-
-    # What follows is the baseline's behaviour, which RootFinding overrides.
-
-    def _maker(self, evidence: Evidence, rng: np.random.Generator) -> Replicate:
-        return lambda point, j: Trial(point, self._row(evidence, j, rng))
-
-    def _noise(self, evidence: Evidence, sites: Array, samples: list[Array]) -> Array:
-        noise = replication_noise(samples)
-        if evidence.resampled and self.resampling == "stratified":
-            rank = dict(zip(evidence.setting.rows.tolist(), range(len(evidence.setting.rows))))
-            for i, (sample, site) in enumerate(zip(samples, sites)):
-                if len(sample) >= max(self.replications, 2):
-                    noise[i] = stratified_noise(
-                        sample, np.array([rank[evidence.trials[t].row] for t in evidence.finished[site]])
-                    )
-        return noise
-
-    def _box(self, evidence: Evidence, fit: _Fit) -> Array:
-        return search_box(evidence.points, np.empty((0, 2), int))
-
-    def _extra(self, evidence: Evidence, fit: _Fit, make: Replicate, rng: np.random.Generator) -> list[Trial]:
-        return []
-
-    def _judge(self, evidence: Evidence, fit: _Fit) -> tuple[Spread, Verdict]:
-        why = "a metamodel of the squared residual cannot give them; method='vector' can"
-        return Spread(None, missing=why), Verdict(converged=None, explored=is_explored(evidence))
-
-# %% ../../nbs/search/sequential.ipynb #db4d1f5b
-@dataclass(frozen=True)
-class Minimization(_Sequential):
+class Minimization(Sequential):
     """The paper's baseline: Bayesian optimisation of the mean squared residual.
 
     Its arguments are those of `RootFinding`, less the ones that need a sign.
     """
 
     acquisition: Acquisition = "lcb"
-    metamodel: _Metamodel = None
+    metamodel: Metamodel = None
     replications: int = 10
     initial_points: int = 2
     kappa: float = 1.0
@@ -218,13 +43,17 @@ class Minimization(_Sequential):
     anisotropic: bool = False
     starts: int = 10
     iterations: int = 10
-    resampling: _Resampling = "stratified"
+    resampling: Resampling = "stratified"
     name: ClassVar[str] = "minimize"
     _root: ClassVar[bool] = False
 
-# %% ../../nbs/search/sequential.ipynb #cf25d827
+# %% ../../nbs/search/sequential.ipynb #6442e67b
+_NEAR_ROOT = 0.05  # of the typical mean residual: near enough to zero, once its sign is known to change
+_ON_ROOT = 1e-6  # the same where it only touches zero
+
+
 @dataclass(frozen=True)
-class RootFinding(_Sequential):
+class RootFinding(Sequential):
     """The paper's method: krige the mean signed residual and search for its root.
 
     Parameters
@@ -265,7 +94,7 @@ class RootFinding(_Sequential):
     """
 
     acquisition: Acquisition = "lcb"
-    metamodel: _Metamodel = None
+    metamodel: Metamodel = None
     rss: bool = True
     replications: int = 10
     initial_points: int = 2
@@ -279,7 +108,7 @@ class RootFinding(_Sequential):
     floor: float = 1e-8
     adaptive: bool = False
     common_random_numbers: bool = False
-    resampling: _Resampling = "stratified"
+    resampling: Resampling = "stratified"
     doubt: float = 0.0
     name: ClassVar[str] = "root"
     _root: ClassVar[bool] = True
@@ -316,19 +145,19 @@ class RootFinding(_Sequential):
         streams = [[evidence.trials[i].stream or 0 for i in evidence.finished[site]] for site in sites]
         return common_noise(samples, streams, replication_noise(samples))
 
-    def _pairs(self, evidence: Evidence, fit: _Fit) -> Array:
+    def _pairs(self, evidence: Evidence, fit: Fit) -> Array:
         if self._stochastic(evidence):
             return likely_brackets(
                 evidence.points[fit.sites], fit.mean, fit.std, alpha=self.alpha, floor=self.floor, doubt=self.doubt
             )
         return brackets(evidence.points[fit.sites], fit.mean, floor=self.floor)
 
-    def _box(self, evidence: Evidence, fit: _Fit) -> Array:
+    def _box(self, evidence: Evidence, fit: Fit) -> Array:
         if not self.rss:
             return super()._box(evidence, fit)
         return search_box(evidence.points[fit.sites], self._pairs(evidence, fit), floor=self.floor)
 
-    def _extra(self, evidence: Evidence, fit: _Fit, make: Replicate, rng: np.random.Generator) -> list[Trial]:
+    def _extra(self, evidence: Evidence, fit: Fit, make: Replicate, rng: np.random.Generator) -> list[Trial]:
         recent = [state.extra for state in evidence.states(SequentialState)][:2]
         if not (self.adaptive and self._stochastic(evidence)) or recent == [True, True]:
             return []
@@ -340,7 +169,7 @@ class RootFinding(_Sequential):
         ]
         return [make(evidence.points[site], len(evidence.members[site]) + j) for site, j in turns]
 
-    def _judge(self, evidence: Evidence, fit: _Fit) -> tuple[Spread, Verdict]:
+    def _judge(self, evidence: Evidence, fit: Fit) -> tuple[Spread, Verdict]:
         distance, typical = abs(fit.mean[fit.best]), np.median(abs(fit.mean[:10]))
         error = fit.std[fit.best] or np.sqrt(replication_noise(fit.samples)[fit.best])
         crossed = len(self._pairs(evidence, fit)) > 0

@@ -9,10 +9,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import families
-import loky
 import numpy as np
 import sloppy
 import standard
+from harness import losses_until, parallel
 from problems import PROBLEMS, case
 
 import rootcal
@@ -60,21 +60,20 @@ def _verdict(name, seed):
 
 
 def _traps(name, seed):
-    family, rng, losses = families.FAMILIES[name], np.random.default_rng([seed, 11]), []
+    family, rng = families.FAMILIES[name], np.random.default_rng([seed, 11])
     exact = family.simulate(family.truth * rng.uniform(0.9, 1.1, len(family.truth)))
     observed, sweep = exact + family.sigma * rng.standard_normal(len(exact)), len(family.truth) + 1
+    target = np.sum((exact - observed) ** 2)
 
-    def simulate(theta):
-        losses.append(np.sum(((output := family.simulate(theta)) - observed) ** 2))
-        if losses[-1] <= np.sum((exact - observed) ** 2):
-            raise standard.Ended
-        return output
+    def evaluate(theta):
+        output = family.simulate(theta)
+        return output, np.sum((output - observed) ** 2)
 
-    try:
+    def solve(simulate):
         rootcal.calibrate(simulate, observed, family.bounds, budget=30 * sweep, noisy=False, seed=seed, progress=False)
-    except standard.Ended:
-        return _left(len(losses) / sweep, 30)
-    return 0.0
+
+    losses = losses_until(solve, evaluate, target, 30 * sweep)
+    return _left(len(losses) / sweep, 30) if losses[-1] <= target else 0.0
 
 
 def _stages(t):
@@ -189,16 +188,11 @@ def _scores(names: list[str], module: str = "", old: str = "", new: str = "") ->
             path = Path(folder, "rootcal/_search/vector", f"{module}.py")
             assert path.read_text().count(old) == 1, f"{module} has changed: {old!r}"
             path.write_text(path.read_text().replace(old, new))
-        first = f"import sys; sys.path[:0] = {[folder, str(Path(__file__).parent)]!r}"
-        threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        with loky.ProcessPoolExecutor(env=threads, initializer=exec, initargs=(first,)) as pool:
-            assert pool.submit(eval, "__import__('rootcal').__file__").result().startswith(folder)
-            chosen = {name: suites()[name] for name in names}
-            jobs = {
-                name: [pool.submit(score, *task) for task in product(problems, range(seeds))]
-                for name, (score, problems, seeds) in chosen.items()
-            }
-            return {name: np.array([job.result() for job in each]) for name, each in jobs.items()}
+        chosen = {name: suites()[name] for name in names}
+        return {
+            name: np.array(parallel(score, product(problems, range(seeds)), package=folder))
+            for name, (score, problems, seeds) in chosen.items()
+        }
 
 
 def measure() -> dict:

@@ -4,8 +4,6 @@
 The section `ours` redoes only rootcal's part of `peers`.
 """
 
-import contextlib
-import io
 import json
 import platform
 import sys
@@ -22,8 +20,10 @@ import families
 import likelihoods
 import loky
 import numpy as np
+import river
 import sloppy
 import standard
+from harness import parallel
 from peers import PEERS, solve
 from problems import PROBLEMS, case
 from scipy.optimize import least_squares
@@ -32,15 +32,6 @@ import rootcal
 
 RESULTS = Path(__file__).parents[2] / "nbs/results/bench.json"
 SEEDS = 8
-
-
-def parallel(function, tasks):
-    """One task to a core, on one thread, so that every tool is timed alike."""
-    tasks, threads = list(tasks), dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-    with loky.ProcessPoolExecutor(
-        env=threads, initializer=sys.path.insert, initargs=(0, str(Path(__file__).parent))
-    ) as pool:
-        return list(pool.map(function, *zip(*tasks, strict=True)))
 
 
 def trial(solver, name, seed, share=1.0, options=None):
@@ -311,32 +302,9 @@ def trust():
     return {name: families.summary(name, list(islice(outcomes, 40))) for name in families.FAMILIES}
 
 
-def _hymod(solver, seed):
-    """Runs until the RMSE is within 1% of the 7.508 l/s in SPOTPY's documentation."""
-    import spotpy
-    from spotpy.examples.spot_setup_hymod_python import spot_setup
-
-    setup, errors = spot_setup(spotpy.objectivefunctions.rmse), []
-    model, observed = setup.simulation, np.array(setup.evaluation())
-
-    def simulate(theta):
-        output = model(list(theta))
-        errors.append(np.sqrt(np.mean((observed - output) ** 2)))
-        return output
-
-    if solver == "rootcal":
-        bounds = [(1, 500), (0.1, 2), (0.1, 0.99), (0.001, 0.1), (0.1, 0.99)]
-        rootcal.calibrate(simulate, observed, bounds, budget=90, noisy=False, seed=seed, progress=False)
-    else:
-        setup.simulation = simulate
-        with contextlib.redirect_stdout(io.StringIO()):  # the settings of SPOTPY's own tutorial
-            sampler = spotpy.algorithms.sceua(setup, dbformat="ram", save_sim=False, random_state=seed)
-            sampler.sample(5000, ngs=7, kstop=3, peps=0.1, pcento=0.1)
-    return next((i + 1 for i, error in enumerate(errors) if error <= 1.01 * 7.508), None)
-
-
 def hymod():
-    return {solver: parallel(_hymod, [(solver, seed) for seed in range(10)]) for solver in ("rootcal", "SCE-UA")}
+    """For each tool and seed, the runs that it made and the least RMSE among them."""
+    return {solver: parallel(river.until_it_stops, product([solver], range(10))) for solver in river.SOLVERS}
 
 
 def machine():

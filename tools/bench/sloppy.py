@@ -8,6 +8,7 @@ import warnings
 from contextlib import suppress
 
 import numpy as np
+from harness import losses_until
 from scipy.integrate import odeint
 from scipy.linalg import expm
 from scipy.optimize import least_squares
@@ -82,10 +83,6 @@ MODELS = {
 }
 
 
-class Ended(BaseException):
-    """The fit is reached, or the budget is spent."""
-
-
 def _rootcal(residual, data, d, budget, seed):
     with suppress(rootcal.SimulatorError), warnings.catch_warnings(action="ignore"):
         options = {"budget": budget, "noisy": False, "seed": seed, "progress": False}
@@ -125,16 +122,15 @@ def runs_to_reach(solver: str, name: str, decades: float, seed: int) -> float:
     d, truth = len(usual), usual + rng.uniform(-0.3, 0.3, len(usual))
     low, exact = truth - decades * rng.uniform(0.2, 0.8, d), model(10**truth)
     sigma, chance = 0.03 * exact.std(1, keepdims=True), rng.standard_normal(exact.shape)
-    observed, losses = exact + sigma * chance, []
+    observed, target, budget = exact + sigma * chance, np.sum(chance**2), 30 * (d + 1)
 
-    def residual(point):
+    def evaluate(point):
         with np.errstate(all="ignore"):
-            found = np.ravel((observed - model(10 ** (low + decades * np.clip(point, 0, 1)))) / sigma)
-            losses.append(found @ found)
-        if losses[-1] <= np.sum(chance**2) or len(losses) == 30 * (d + 1):
-            raise Ended
-        return found
+            residual = np.ravel((observed - model(10 ** (low + decades * np.clip(point, 0, 1)))) / sigma)
+            return residual, residual @ residual
 
-    with suppress(Ended):
-        SOLVERS[solver](residual, np.ravel(observed / sigma), d, 30 * (d + 1), seed)
-    return len(losses) / (d + 1) if losses[-1] <= np.sum(chance**2) else np.inf
+    def solve(residual):
+        SOLVERS[solver](residual, np.ravel(observed / sigma), d, budget, seed)
+
+    losses = losses_until(solve, evaluate, target, budget)
+    return len(losses) / (d + 1) if losses[-1] <= target else np.inf

@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import cache
 
 import numpy as np
+from harness import losses_until
 from scipy.optimize import least_squares
 
 import rootcal
@@ -23,10 +24,6 @@ def problems() -> dict[str, dict]:
     from optimagic.benchmarking.more_wild import MORE_WILD_PROBLEMS
 
     return {name: found for name, found in MORE_WILD_PROBLEMS.items() if len(found["start_x"]) < 100}
-
-
-class Ended(BaseException):
-    """The problem is solved, or the budget is spent."""
 
 
 class Boxed:
@@ -80,17 +77,14 @@ SOLVERS = {"rootcal": _rootcal, "DFO-LS": _dfols, "tranquilo": _tranquilo, "SciP
 
 def runs_to_solve(solver: str, name: str, seed: int) -> list[float]:
     """For each tolerance, in multiples of d + 1; infinite if it is never met."""
-    case, excesses = Boxed(name, seed), []
+    case = Boxed(name, seed)
     sweep = len(case.start) + 1
 
-    def residual(point):
-        excesses.append(case.excess(point))
-        if excesses[-1] <= min(TOLERANCES) or len(excesses) == SWEEPS * sweep:
-            raise Ended
-        return case.residual(point)
+    def solve(residual):
+        with suppress(np.linalg.LinAlgError), warnings.catch_warnings(action="ignore"):
+            SOLVERS[solver](residual, case, SWEEPS * sweep, seed)
 
-    with suppress(Ended, np.linalg.LinAlgError), warnings.catch_warnings(action="ignore"):
-        SOLVERS[solver](residual, case, SWEEPS * sweep, seed)
+    excesses = losses_until(solve, lambda at: (case.residual(at), case.excess(at)), min(TOLERANCES), SWEEPS * sweep)
     return [next((n / sweep for n, left in enumerate(excesses, 1) if left <= most), np.inf) for most in TOLERANCES]
 
 

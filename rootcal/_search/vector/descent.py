@@ -17,7 +17,7 @@ from ..notes import DescentState, Move, Phase
 from .neighbourhood import Local, local_model, stencil
 from .vector_kriging import whole_best_fit
 
-# %% ../../../nbs/search/vector/descent.ipynb #62386157
+# %% ../../../nbs/search/vector/descent.ipynb #1042fe2f
 RADIUS = 0.4  # a new descent's trust region: from near the middle it reaches most of the box
 SPACING = 0.2  # the farthest that its first neighbours lie
 SAME_MINIMUM = 0.02  # a descent this near to where another ended is taken to end there too
@@ -26,7 +26,7 @@ _TETHER = 1.2, 0.1  # the first reach from the start: this over d, and at least 
 _SURE = 0.1  # of the loss: a step that is predicted to leave less is not tethered
 _SHRINK = 0.7  # of the radius, after a poor step: its cause is often a stale slope, and not its length
 _GOOD, _POOR = 0.7, 0.1  # shares of the predicted gain above which the region grows, and below which it shrinks
-_HOPELESS = 0.05  # a descent whose step gains less than this share of its lag would need dozens more
+_HOPELESS = 0.05  # a descent whose step gains less than this share of its lag would need twenty more
 _ROUGHLY = 1e-5, 1e-4  # the least gain (of the loss) and radius: enough to rank one minimum against another
 _FINELY = 1e-9, 1e-8  # the same for the polish, near the limit of floating point
 _THROUGH_NOISE = 0.05, 0.02  # the same when a noisy search only wants to know the scale
@@ -191,21 +191,16 @@ class Descent:
         return bool(self.behind and (hopeless or (not self.state.lock and self._nears_an_end())))
 
     def _nears_an_end(self) -> bool:
+        "Whether an earlier descent ended at nearly this point, or with nearly this residual."
         evidence, ends = self.evidence, self.state.ends
         if not unvisited(self.x[None] / self.scale, evidence.points[ends] / self.scale, SAME_MINIMUM)[0]:
             return True
-        share, residual = (
-            min(_SAME_FIT[0], _SAME_FIT[1] / np.sqrt(evidence.repeats.sum())),
-            evidence.means([self.state.centre]),
-        )
-        alike = evidence.means(
-            [
-                end
-                for end in ends
-                if abs(np.sqrt(evidence.totals[end]) - np.sqrt(self.loss)) < share * np.sqrt(self.loss)
-            ]
-        )
-        return bool((np.linalg.norm(alike - residual, axis=1) < share * np.linalg.norm(residual)).any())
+        share = min(_SAME_FIT[0], _SAME_FIT[1] / np.sqrt(evidence.repeats.sum()))
+        length = np.sqrt(self.loss)
+        as_long = [end for end in ends if abs(np.sqrt(evidence.totals[end]) - length) < share * length]  # a cheap sieve
+        residual = evidence.means([self.state.centre])
+        distances = np.linalg.norm(evidence.means(as_long) - residual, axis=1)
+        return bool((distances < share * np.linalg.norm(residual)).any())
 
     def _has_stalled(self, move: Move, poor: bool) -> bool:
         evidence, radius = self.evidence, self.state.radius
