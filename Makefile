@@ -19,8 +19,9 @@ test: .venv/ready
 docs: .venv/ready
 	$(DEV) python tools/book.py
 
+# It listens on loopback alone and asks for the token that it prints, so root may run it, as is usual in a container.
 lab: .venv/ready
-	$(DEV) jupyter lab nbs/index.ipynb
+	$(DEV) jupyter lab --ip=127.0.0.1 --allow-root --notebook-dir=nbs --LabApp.default_url=/lab/tree/start.ipynb $(LAB)
 
 export: .venv/ready
 	$(DEV) python tools/export.py

@@ -8,8 +8,9 @@ format:
     theme: litera
     css: book.css
     toc: true
-    toc-depth: 2
-    code-overflow: wrap
+    toc-depth: 3
+    code-overflow: scroll
+    include-after-body: sliders.html
 
 website:
   title: rootcal
@@ -22,67 +23,98 @@ website:
       - section: Start
         contents:
           - index.ipynb
+          - start.ipynb
           - guides/tutorial.ipynb
-      - section: Guides
-        contents:
+          - guides/simulator.ipynb
           - guides/choosing.ipynb
-          - guides/troubleshooting.ipynb
+      - section: How to
+        contents:
+          - guides/csv.ipynb
+          - guides/rows.ipynb
           - guides/command_line.ipynb
           - guides/cut_off.ipynb
           - guides/resume.ipynb
           - guides/reuse.ipynb
           - guides/cluster.ipynb
-          - guides/csv.ipynb
-          - guides/rows.ipynb
           - guides/recipes.ipynb
+          - guides/troubleshooting.ipynb
+      - section: Case studies
+        contents:
           - guides/influenza.ipynb
           - guides/queue.ipynb
           - guides/hymod.ipynb
           - guides/benchmarks.ipynb
       - section: The method
         contents:
+          - method/overview.ipynb
           - method/residuals.ipynb
           - method/theory.ipynb
-          - drive/assess.ipynb
-          - method/kernels.ipynb
           - method/kriging.ipynb
           - method/acquisition.ipynb
           - method/rss.ipynb
           - method/stochastic.ipynb
-          - search/sequential.ipynb
-          - search/replication.ipynb
           - method/rootless.ipynb
-          - method/runner.ipynb
           - method/experiments.ipynb
+          - method/notation.ipynb
+      - section: Past the paper
+        contents:
           - search/vector/root_finding.ipynb
-          - search/vector/vector_kriging.ipynb
-          - search/vector/neighbourhood.ipynb
-          - search/vector/descent.ipynb
-          - search/vector/restarts.ipynb
-          - search/vector/deterministic.ipynb
-          - search/vector/ladder.ipynb
-          - search/vector/ring.ipynb
-          - search/vector/check.ipynb
-          - search/vector/answer.ipynb
-          - search/vector/pooling.ipynb
-          - search/vector/noisy.ipynb
-          - search/vector/window.ipynb
-          - search/vector/subset.ipynb
-          - search/vector/row_fit.ipynb
-          - search/vector/rows.ipynb
           - search/uncertainty.ipynb
           - method/errors.ipynb
       - section: Reference
         contents:
           - guides/reference.ipynb
-          - method/models.ipynb
+          - reference/calibrating.ipynb
+          - reference/results.ipynb
+          - reference/study.ipynb
+          - reference/methods.ipynb
+          - reference/errors.ipynb
+          - reference/kriging.ipynb
+          - reference/acquisition.ipynb
+          - reference/theory.ipynb
+          - reference/experiments.ipynb
           - record/journal.ipynb
+      - section: Inside the library
+        contents:
           - guides/contributing.ipynb
-          - section: Inside the library
+          - section: The paper's methods
             contents:
-              - package/names.ipynb
-              - package/base.ipynb
-              - package/released.ipynb
+              - search/sequential.ipynb
+              - search/loop.ipynb
+              - search/replication.ipynb
+              - drive/assess.ipynb
+              - method/kernels.ipynb
+              - package/tails.ipynb
+              - method/models.ipynb
+          - section: The vector search
+            contents:
+              - search/vector/vector_kriging.ipynb
+              - search/vector/neighbourhood.ipynb
+              - search/vector/descent.ipynb
+              - search/vector/restarts.ipynb
+              - search/vector/deterministic.ipynb
+              - search/vector/ladder.ipynb
+              - search/vector/ring.ipynb
+              - search/vector/check.ipynb
+              - search/vector/answer.ipynb
+              - search/vector/pooling.ipynb
+              - search/vector/noisy.ipynb
+              - search/vector/window.ipynb
+              - search/vector/subset.ipynb
+              - search/vector/row_fit.ipynb
+              - search/vector/rows.ipynb
+              - search/vector/spare.ipynb
+              - search/vector/heuristics.ipynb
+          - section: Every search
+            contents:
+              - search/sites.ipynb
+              - search/contract.ipynb
+              - search/notes.ipynb
+              - search/design.ipynb
+              - search/judging.ipynb
+              - search/methods.ipynb
+          - section: The problem
+            contents:
               - problem/parameters.ipynb
               - problem/labels.ipynb
               - problem/values.ipynb
@@ -97,15 +129,8 @@ website:
               - problem/priors.ipynb
               - problem/likelihood.ipynb
               - problem/whitening.ipynb
-              - search/sites.ipynb
-              - search/contract.ipynb
-              - search/notes.ipynb
-              - search/design.ipynb
-              - search/judging.ipynb
-              - search/methods.ipynb
-              - search/loop.ipynb
-              - search/vector/spare.ipynb
-              - search/vector/heuristics.ipynb
+          - section: The record
+            contents:
               - record/plan.ipynb
               - record/ledger.ipynb
               - record/failures.ipynb
@@ -116,6 +141,8 @@ website:
               - record/writer.ipynb
               - record/locks.ipynb
               - record/code.ipynb
+          - section: The report
+            contents:
               - report/history.ipynb
               - report/diagnostics.ipynb
               - report/cautions.ipynb
@@ -127,6 +154,8 @@ website:
               - report/plots.ipynb
               - report/checks.ipynb
               - report/widgets.ipynb
+          - section: Running
+            contents:
               - drive/schedule.ipynb
               - drive/beginning.ipynb
               - drive/study.ipynb
@@ -138,3 +167,8 @@ website:
               - drive/executors.ipynb
               - drive/cluster.ipynb
               - drive/calibrate.ipynb
+          - section: The package
+            contents:
+              - package/names.ipynb
+              - package/base.ipynb
+              - package/released.ipynb

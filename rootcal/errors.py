@@ -130,7 +130,7 @@ class Autocorrelated(_Model):
     def distribution(self, expected: Array) -> Any:
         return Normal(self.sigma).distribution(expected)
 
-# %% ../nbs/method/errors.ipynb #6af0bb6c
+# %% ../nbs/method/errors.ipynb #9ed30520
 @dataclass(frozen=True, eq=False)
 class Poisson(_Model):
     "Counts whose variance equals their mean."
@@ -154,7 +154,7 @@ class NegativeBinomial(_Model):
 
     def residual(self, observed: Array, expected: Array) -> Array:
         mean, k = _positive(expected), self.size
-        c = (observed + k) / (mean + k)
+        c = (observed + k) / (mean + k)  # this turns the difference into a sum, which loses no digits
         half = _divergence(observed, c * mean) + _divergence(k, c * k)
         return np.asarray(np.sign(observed - mean) * np.sqrt(2 * half))
 

@@ -16,9 +16,11 @@ from scipy.optimize import minimize
 from ._base import Array
 from .kernels import Kernel, cholesky, correlation, length_gradient
 
-# %% ../nbs/method/kriging.ipynb #9b0bbc0d
+# %% ../nbs/method/kriging.ipynb #9e89ede8
+#| code-fold: true
+#| code-summary: The likelihood, and the rescaling of the values
 def _neg_log_likelihood(logs: Array, kernel: Kernel, points: Array, y: Array, noise: Array) -> tuple[float, Array]:
-    "L and its gradient in `logs`: the log length scales, then the log variance."
+    "The negative log likelihood and its gradient in `logs`: the log length scales, then the log variance."
     lengths, variance = np.exp(logs[:-1]), np.exp(logs[-1])
     k, slope = correlation(kernel, points, points, lengths)
     factor = cholesky(variance * k + noise)
@@ -49,7 +51,9 @@ def _standardise(
     scale = float(np.sqrt(max(y.var(), np.median(covariance.diagonal())))) or abs(centre) or 1.0
     return x, (y - centre) / scale, covariance / scale**2, centre, scale
 
-# %% ../nbs/method/kriging.ipynb #6b6ae9b5
+# %% ../nbs/method/kriging.ipynb #b758ac5a
+#| code-fold: true
+#| code-summary: Source of Kriging
 class Kriging:
     "A Gaussian process with given hyperparameters, conditioned on `values` at `points`."
 

@@ -11,7 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-# %% ../nbs/method/residuals.ipynb #8b6a66e7
+# %% ../nbs/method/residuals.ipynb #9fd022d4
+#| code-fold: true
+#| code-summary: Split, which holds the parts
 @dataclass(frozen=True)
 class Split:
     "A mean squared residual in parts: `mean_square = signed_square + spatial + variance`."
@@ -23,14 +25,17 @@ class Split:
 
     @property
     def signed_square(self) -> float:
+        "The square of the mean residual."
         return self.signed**2
 
     @property
     def variance(self) -> float:
+        "Var(S): how much the mean residual varies between observations."
         return self.variances + self.covariances
 
     @property
     def mean_square(self) -> float:
+        "The mean squared residual."
         return self.signed_square + self.spatial + self.variance
 
     def cancels(self, *, size: float, noise: float = 0.0) -> bool:
@@ -40,7 +45,7 @@ class Split:
         """
         return self.spatial > max(4 * self.signed_square, 2 * noise, (size / 5) ** 2)
 
-
+# %% ../nbs/method/residuals.ipynb #fe410212
 def split(residuals: ArrayLike) -> Split:
     "Split the mean square of `residuals`: (n, m) for n observations of m outputs, or (m,) for one."
     r = np.atleast_2d(np.asarray(residuals, float))

@@ -43,7 +43,9 @@ def limiting_form(
         return standard
     return np.asarray(2 * standard - (1 if acquisition == "pi" else best + np.multiply(std, np.sqrt(2 / np.pi))))
 
-# %% ../nbs/method/rootless.ipynb #5f660c3d
+# %% ../nbs/method/rootless.ipynb #8decab6b
+#| code-fold: true
+#| code-summary: Source of rootless_gaps
 @dataclass(frozen=True)
 class Gaps:
     "Averages over macro-replications: one row for each design size, and columns LCB, PI, EI."

@@ -22,12 +22,14 @@ def brackets(points: Array, values: Array, *, floor: float = 1e-8) -> Array:
     pairs = np.argwhere(np.triu(np.outer(np.sign(values), np.sign(values)) < 0))
     return _ranked(points, pairs, np.log(abs(values[pairs]).sum(1)), floor)
 
-# %% ../nbs/method/rss.ipynb #ccdae9a0
+# %% ../nbs/method/rss.ipynb #efbfcafe
 def log_same_sign(za: Array, zb: Array) -> Array:
     "log(1 - P) for two independent normals whose means are `za` and `zb` standard deviations above zero."
     return np.asarray(np.logaddexp(log_ndtr(za) + log_ndtr(zb), log_ndtr(-za) + log_ndtr(-zb)))
 
-
+# %% ../nbs/method/rss.ipynb #3a5f45bb
+#| code-fold: true
+#| code-summary: Source of likely_brackets, which ranks the pairs by it
 def likely_brackets(
     points: Array, mean: Array, std: Array, *, alpha: float = 0.95, floor: float = 1e-8, doubt: float = 0.0
 ) -> Array:

@@ -5,13 +5,12 @@
 # %% auto #0
 __all__ = ['replication_noise', 'recommend']
 
-# %% ../nbs/method/stochastic.ipynb #16f95b81
+# %% ../nbs/method/stochastic.ipynb #4328819f
 from collections.abc import Sequence
 
 import numpy as np
 
 from ._base import Array
-from .kriging import Kriging
 
 # %% ../nbs/method/stochastic.ipynb #acec3beb
 def replication_noise(samples: Sequence[Array]) -> Array:

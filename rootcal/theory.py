@@ -11,15 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-# %% ../nbs/method/theory.ipynb #0d2d49c8
+# %% ../nbs/method/theory.ipynb #cdb4978a
 @dataclass(frozen=True)
 class Constants:
     "The constants of the paper's bounds. Each bound is on a squared distance, and is infinite without convexity."
 
-    convexity: float  # Strong convexity of the mean squared residual
-    mean_slope: float  # Lipschitz constant of the signed mean
-    variance_slope: float  # Lipschitz constant of Var(S)
-    spatial_slope: float  # Lipschitz constant of the spatial variability
+    convexity: float  # The steepness (strong convexity) of the mean squared residual
+    mean_slope: float  # The steepest slope of the signed mean
+    variance_slope: float  # The steepest slope of Var(S)
+    spatial_slope: float  # The steepest slope of the spatial variability
     stability: float  # The least slope of the signed mean away from its roots
     spatial: float  # The largest spatial variability at a root
     variance: float  # The largest Var(S) at a root
@@ -44,7 +44,9 @@ class Constants:
         "The expected bound for an estimate of the squared signed mean whose worst error has this mean square."
         return self.expected_bound(2 * worst_mse**0.5 / self.stability**2) if self.stability > 0 else np.inf
 
-# %% ../nbs/method/theory.ipynb #a8cd22e3
+# %% ../nbs/method/theory.ipynb #0b9143ca
+#| code-fold: true
+#| code-summary: Source of strong_convexity
 def strong_convexity(
     jacobians: ArrayLike, residuals: ArrayLike, hessians: ArrayLike, *, printed: bool = False
 ) -> float:

@@ -1,8 +1,10 @@
 import os
+import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
+from urllib.parse import urlparse
 
 import matplotlib
 import numpy as np
@@ -12,6 +14,7 @@ import rootcal
 
 matplotlib.use("agg")
 ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted(p.relative_to(ROOT / "nbs") for p in (ROOT / "nbs").rglob("*.ipynb") if ".ipynb_" not in str(p))
 BOUNDS = [(0, 5), (-1, 2)]
 METHODS = ["vector", "root", "minimize"]
 
@@ -76,3 +79,28 @@ def script(tmp_path):
     for process in started:
         process.kill()
         process.communicate()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not chromium:
+        assert not os.environ.get("CI"), "CI must not skip the browser tests, but chromium is not on PATH"
+        pytest.skip("chromium is not on PATH, so the browser tests did not run")
+    from playwright.sync_api import sync_playwright  # here, because scripts import this file and have no use for it
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def page(browser):
+    page = browser.new_page()
+    page.route(
+        "**/*",
+        lambda route: (
+            route.continue_() if urlparse(route.request.url).hostname in ("127.0.0.1", None) else route.abort()
+        ),
+    )
+    yield page
+    page.close()

@@ -1,72 +1,50 @@
-"""Widgets and the site in a real browser."""
+"""Live widgets in a real browser, under Voilà and under `make lab`."""
 
-import os
-import re
-import shutil
+import json
 import socket
 import subprocess
 import sys
-import threading
-from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import urlparse
+from contextlib import contextmanager, suppress
 
+import psutil
 import pytest
-from conftest import ROOT, wait_for
-from playwright.sync_api import expect, sync_playwright
+from conftest import NOTEBOOKS, ROOT, wait_for
+from playwright.sync_api import expect
 
-PATH = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
 CHAPTERS = ["theory", "kriging", "acquisition", "rss", "stochastic", "rootless", "experiments"]
 
 
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not chromium:
-        assert not os.environ.get("CI"), "CI must not skip the browser tests, but chromium is not on PATH"
-        pytest.skip("chromium is not on PATH, so the browser tests did not run")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium)
-
-
-@pytest.fixture
-def page(browser):
-    page = browser.new_page()
-    page.route(
-        "**/*",
-        lambda route: (
-            route.continue_() if urlparse(route.request.url).hostname in ("127.0.0.1", None) else route.abort()
-        ),
-    )
-    yield page
-    page.close()
-
-
-@pytest.fixture(scope="module")
-def voila(browser):
+@contextmanager
+def serving(command):
+    """The address of a server on a free port, which stands for PORT in its command."""
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
 
     def listening():
+        assert server.poll() is None, "the server has ended"
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", port)) == 0
 
-    command = [
-        sys.executable,
-        "-m",
-        "voila",
-        str(ROOT / "nbs"),
-        "--no-browser",
-        "--Voila.ip=127.0.0.1",
-        f"--port={port}",
-    ]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
-        try:
-            wait_for(listening)
-            yield f"http://127.0.0.1:{port}/voila/render"
-        finally:
-            server.terminate()
+    words = [str(word).replace("PORT", str(port)) for word in command]
+    server = psutil.Popen(words, cwd=ROOT, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    try:
+        wait_for(listening)
+        yield f"http://127.0.0.1:{port}"
+    finally:
+        family = [*server.children(recursive=True), server] if server.poll() is None else []
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                process.terminate()
+        psutil.wait_procs(family, 30)
+
+
+@pytest.fixture(scope="module")
+def voila(browser):
+    with serving(
+        [sys.executable, "-m", "voila", "nbs", "--no-browser", "--Voila.ip=127.0.0.1", "--port=PORT"]
+    ) as address:
+        yield f"{address}/voila/render"
 
 
 @pytest.mark.parametrize("notebook", [*(f"method/{name}" for name in CHAPTERS), "report/plots"])
@@ -76,30 +54,35 @@ def test_moving_a_slider_changes_the_picture(page, voila, notebook):
     picture = page.locator("img.widget-image").last
     expect(picture).to_be_visible(timeout=180_000)
     before, source = picture.screenshot(), picture.get_attribute("src")
-    slider = page.locator(".widget-vbox", has=page.locator("img.widget-image")).last.locator(".widget-slider").first
-    readout = slider.locator(".widget-readout")
-    readout.fill("3" if readout.inner_text().startswith("1") or notebook == "report/plots" else "1")
-    readout.press("Enter")
+    page.locator(".widget-vbox", has=page.locator("img.widget-image")).last.locator(".noUi-handle").first.press(
+        "ArrowRight"
+    )
     expect(picture).not_to_have_attribute("src", source, timeout=30_000)
     assert picture.screenshot() != before
 
 
-def test_every_page_of_the_site_reads_cleanly(page):
-    subprocess.run([sys.executable, "tools/book.py"], cwd=ROOT, check=True, env=os.environ | {"PATH": PATH})
-    notebooks = [
-        path.relative_to(ROOT / "nbs") for path in (ROOT / "nbs").rglob("*.ipynb") if ".ipynb_" not in str(path)
-    ]
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=ROOT / "_docs")) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        for notebook in notebooks:
-            assert f"- {notebook}" in (ROOT / "_quarto.yml").read_text(), "it is not in the sidebar"
-            page.goto(f"http://127.0.0.1:{server.server_port}/{notebook.with_suffix('.html')}")
-            assert not page.locator(".katex-error, .cell-output-error, .cell-output-stderr").count(), notebook
-            shown = "".join(page.locator("main p, main td, main .cell-output").all_inner_texts())
-            assert not re.search(r"\$\$|VBox\(|<figure>|<interactive|run/s", shown), notebook
-            if shutil.which("npm"):  # without it KaTeX is not bundled
-                assert page.locator(".math").count() == page.locator(".math .katex").count(), notebook
-            for link in page.locator("main a[href]").evaluate_all("links => links.map(a => a.href)"):
-                address = urlparse(link)
-                assert address.hostname != "127.0.0.1" or (ROOT / "_docs" / address.path[1:]).exists(), link
-        server.shutdown()
+def test_make_lab_lands_on_the_start_page_and_leaves_the_sliders_alone(page, tmp_path, monkeypatch):
+    for setting in ("JUPYTERLAB_WORKSPACES_DIR", "JUPYTERLAB_SETTINGS_DIR", "JUPYTER_RUNTIME_DIR"):
+        monkeypatch.setenv(setting, str(tmp_path / setting))
+    quiet = "--LabApp.news_url=None --LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"
+    options = f"--no-browser --port=PORT --IdentityProvider.token=test --LabApp.expose_app_in_browser=True {quiet}"
+    page.set_viewport_size({"width": 1400, "height": 9000})
+    with serving(["make", "lab", f"LAB={options}"]) as address:
+        page.goto(f"{address}/?token=test")
+        expect(page.get_by_role("heading", name="How to read this book")).to_be_visible(timeout=120_000)
+        page.get_by_role("link", name="One calibration in pictures").click()
+        expect(page.get_by_role("heading", name="Why the sign helps")).to_be_visible(timeout=120_000)
+        assert page.locator(".jp-CodeCell .cm-content:visible").first.inner_text().startswith("def simulate")
+        page.wait_for_function(
+            "jupyterapp.shell.currentWidget.sessionContext.session?.kernel?.status == 'idle'", timeout=120_000
+        )
+        page.evaluate("jupyterapp.commands.execute('notebook:run-all-cells')")
+        expect(page.locator(".widget-readout")).to_have_text("2", timeout=120_000)
+        page.close()
+
+
+def test_jupyterlab_collapses_what_the_site_hides():
+    for path in NOTEBOOKS:
+        for cell in json.loads((ROOT / "nbs" / path).read_text(encoding="utf-8"))["cells"]:
+            if {"#| hide\n", "#| echo: false\n", "#| code-fold: true\n"} & set(cell["source"]):
+                assert cell["metadata"] == {"jupyter": {"source_hidden": True}}, f"run `make notebooks NB=nbs/{path}`"

@@ -1,5 +1,6 @@
 """The package calibrates when installed outside the checkout, with its run-time requirements alone."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -43,3 +44,9 @@ def test_from_a_wheel_and_from_a_git_url(tmp_path):
         call(python, "-m", "pip", "install", "--no-compile", requirement, cwd=tmp_path)
         assert call(python, "-I", "-c", CHECK, cwd=tmp_path) == "[2.0, 0.5]\n"
         call(python, "-m", "pip", "uninstall", "-y", "rootcal", cwd=tmp_path)
+
+
+def test_the_readme_example_shows_its_plot_as_a_script(script):
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    window = "from matplotlib import pyplot; pyplot.show = lambda: print('shown:', len(pyplot.gcf().axes), 'panels')"
+    assert script(f"{window}\n{example}").communicate()[0].endswith("shown: 3 panels\n")

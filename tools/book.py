@@ -9,6 +9,7 @@ import tarfile
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import frames
 from execnb.nbio import read_nb, write_nb
 from nbdev.serve import proc_nbs
 
@@ -16,17 +17,20 @@ ROOT = Path(__file__).parents[1]
 SITE = ROOT / "_docs"
 
 
-def tidy(pages: Path) -> None:
-    """Fold long definitions away under their names, so that only a formula's few lines of code stay in view."""
-    for path in pages.rglob("*.ipynb"):
-        notebook = read_nb(path)
+def tidy(pages: Path) -> list[Path]:
+    """Put sliders in place of each widget's still picture, and return the pages that have any."""
+    notebooks = {path.relative_to(pages): read_nb(path) for path in sorted(pages.rglob("*.ipynb"))}
+    moving = [page for page, notebook in notebooks.items() if any(map(frames.shows_widget, notebook.cells))]
+    frames.draw_all(moving)
+    for page, notebook in notebooks.items():
         for cell in notebook.cells:
             if cell.cell_type == "raw":  # pages keep their notebooks' names, and smalldocs rejects this key
                 cell.source = re.sub(r"output-file: .*\n", "", cell.source)
-            names = re.findall(r"^(?:def|class) (\w+)", cell.source, re.MULTILINE)
-            if cell.cell_type == "code" and names and cell.source.count("\n") > 40 and "#| " not in cell.source:
-                cell.source = f"#| code-fold: true\n#| code-summary: Source of {', '.join(names)}\n{cell.source}"
-        write_nb(notebook, path)
+        for number, cell in enumerate(filter(frames.shows_widget, notebook.cells)):
+            alt = re.search(r"#\| fig-alt: (.*)", cell.source)
+            cell.outputs[-1]["data"] = {"text/html": frames.html(page, number, alt[1] if alt else "")}
+        write_nb(notebook, pages / page)
+    return moving
 
 
 def bundle_katex() -> None:
@@ -58,13 +62,16 @@ if __name__ == "__main__":
     os.chdir(ROOT)
     # A relative path, because nbdev skips every file whose path holds a folder that starts with a dot.
     pages = proc_nbs("nbs", force=True, n_workers=0)
-    tidy(pages)
+    moving = tidy(pages)
     quarto = shutil.which("quarto")
     command = [quarto, "render", "--no-execute"] if quarto else ["smalldocs", "render", "--strict", "."]
     if subprocess.run(command, cwd=pages).returncode:
         sys.exit(1)
     shutil.rmtree(SITE, ignore_errors=True)
     shutil.move(pages / "_docs", SITE)
+    for page in moving:
+        pictures = frames.folder_of(page), SITE / "frames" / page.with_suffix("")
+        shutil.copytree(*pictures, ignore=shutil.ignore_patterns("*.json"))
     if not quarto:
         bundle_katex()
-    print("The site is in _docs/. Serve it with: python -m http.server --bind 127.0.0.1 --directory _docs")
+    print("Open _docs/index.html. To search it too, run: python -m http.server --bind 127.0.0.1 --directory _docs")

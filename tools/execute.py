@@ -1,5 +1,6 @@
 """Run notebooks and store their outputs, which the site and the README show. With no arguments, run them all."""
 
+import re
 import sys
 import time
 from pathlib import Path
@@ -10,6 +11,7 @@ from nbclient.exceptions import CellExecutionError
 from nbdev.clean import nbdev_clean
 
 WIDGET = "application/vnd.jupyter.widget-view+json"
+OUT_OF_VIEW = re.compile(r"^#\| (hide|export|default_exp .*|echo: false|code-fold: true)$", re.MULTILINE)
 
 
 def execute(path: Path) -> None:
@@ -25,6 +27,8 @@ def execute(path: Path) -> None:
     ).execute()
     for cell in notebook.cells:
         if cell.cell_type == "code":
+            # JupyterLab collapses the code that the site hides or folds.
+            cell.metadata = {"jupyter": {"source_hidden": True}} if OUT_OF_VIEW.search(cell.source) else {}
             # A stored widget has no kernel behind it: keep its picture, and drop those with none (progress bars).
             cell.outputs = [o for o in cell.outputs if WIDGET not in o.get("data", {}) or "image/png" in o.data]
             for output in cell.outputs:

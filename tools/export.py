@@ -12,6 +12,7 @@ import nbformat
 
 ROOT = Path(__file__).parents[1]
 PICTURE = "nbs/readme.png"
+DIRECTIVE = r"#\| ([\w-]+): (.*)\n"
 
 
 def from_the_top(markdown: str) -> str:
@@ -26,13 +27,14 @@ def readme() -> dict[str, bytes]:
         if cell.cell_type == "markdown":
             parts.append(from_the_top(cell.source))
         elif not cell.source.startswith("#| hide"):
-            if not cell.source.startswith("#| echo: false"):
-                parts.append(f"```python\n{cell.source}\n```")
+            directives = dict(re.findall(DIRECTIVE, cell.source))
+            if directives.get("echo") != "false":
+                parts.append(f"```python\n{re.sub(DIRECTIVE, '', cell.source)}\n```")
             for output in cell.outputs:
                 data = output.get("data", {})
                 if "image/png" in data:
                     files[PICTURE] = base64.b64decode(data["image/png"])
-                    parts.append(f"![The fit to the data, the progress of the search, and the points run]({PICTURE})")
+                    parts.append(f"![{directives['fig-alt']}]({PICTURE})")
                 elif "text/markdown" in data:
                     parts.append(from_the_top(data["text/markdown"]))
                 else:

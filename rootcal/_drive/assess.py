@@ -28,7 +28,9 @@ from ..kriging import Kriging
 from ..residuals import Split
 from ..theory import Constants
 
-# %% ../../nbs/drive/assess.ipynb #fdc06fc9
+# %% ../../nbs/drive/assess.ipynb #5e183547
+#| code-fold: true
+#| code-summary: Source of assess
 @dataclass(frozen=True, repr=False)
 class Assessment:
     "Whether the root of the mean residual is a good calibration. Every number is an estimate."

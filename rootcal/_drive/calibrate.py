@@ -71,7 +71,7 @@ def _progress_bar(done: int, budget: int) -> Any:
 
     return tqdm(total=max(int(budget), done), initial=done, unit="run", leave=False)
 
-# %% ../../nbs/drive/calibrate.ipynb #dcb648e5
+# %% ../../nbs/drive/calibrate.ipynb #07a7bf66
 def calibrate(
     simulate: Callable[..., Any],
     observed: Any,
@@ -105,8 +105,8 @@ def calibrate(
     ----------
     simulate
         One run of the model. It takes `theta` first: a dict if `bounds` is a dict, otherwise an array. It is also
-        handed whichever of these it names: `rng` (a NumPy Generator), `seed` (an int below 2**31), `x` (a row of
-        `inputs`), `workdir` (the Path of an empty folder of its own).
+        handed any of these that it has an argument for: `rng` (a NumPy Generator), `seed` (an int below 2**31), `x`
+        (a row of `inputs`), `workdir` (the Path of an empty folder of its own).
     observed
         A number, list, array or dict of series, or an object of pandas, xarray or polars. It is shaped like one output,
         or has a leading axis of repeated observations. Names and labels are matched. NaN means not observed.
@@ -117,7 +117,7 @@ def calibrate(
     method
         "auto", "vector", "root", "minimize", or a method object.
     noisy
-        Whether two runs at one point can differ. Left out: yes if `simulate` names `rng` or `seed`; otherwise one run
+        Whether two runs at one point can differ. Left out: yes if `simulate` takes `rng` or `seed`; otherwise one run
         is repeated to find out.
     inputs
         One row for each row of `observed`. A run gets one of them as `x`, and returns that row's output. There may

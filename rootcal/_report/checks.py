@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['residuals', 'parameters']
 
-# %% ../../nbs/report/checks.ipynb #39e5e330
+# %% ../../nbs/report/checks.ipynb #1e3a61fb
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
@@ -21,10 +21,10 @@ from .._problem.error_models import ErrorModels
 from .._problem.likelihood import terms_of
 from .._record.ledger import Ledger
 from .plots import MOST_SERIES, PLAIN, across, logarithmic, part_of
-from .widgets import BLUE, GREEN, GREY, Picture, style
+from .widgets import BLUE, GREEN, GREY, Picture, legend, style
 from ..errors import Normal
 
-# %% ../../nbs/report/checks.ipynb #d8f08fd0
+# %% ../../nbs/report/checks.ipynb #4fb24c80
 def _residuals_of(
     ledger: Ledger, expected: Any, estimates: Sequence[dict[str, float]]
 ) -> list[tuple[int, Array, Array, bool]]:
@@ -56,15 +56,22 @@ def residuals(ledger: Ledger, expected: Any, estimates: Sequence[dict[str, float
         for axis in (along, against):
             axis.axhline(0, color=GREY, lw=0.8)
             if scaled:
-                axis.axhspan(-2, 2, color=GREY, alpha=0.12, lw=0)
+                axis.axhspan(-2, 2, color=GREY, alpha=0.12, lw=0, label="95% should lie here")
         ordered = np.sort(residual[np.isfinite(residual)])
         quantiles = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
         ranked.plot(quantiles, ordered, ".", **look)
-        ranked.plot(quantiles, quantiles * (1 if scaled else 1.48 * np.median(abs(ordered))), color=GREY, lw=0.8)
+        ranked.plot(
+            quantiles,
+            quantiles * (1 if scaled else 1.48 * np.median(abs(ordered))),
+            "--",
+            color=GREY,
+            label="normal errors",
+        )
         ranked.set_xlabel("normal quantile")
+    legend(figure)
     return figure
 
-# %% ../../nbs/report/checks.ipynb #e5dc1ed8
+# %% ../../nbs/report/checks.ipynb #7c449387
 _MOST_PARAMETERS = 6
 
 
@@ -94,8 +101,10 @@ def parameters(ledger: Ledger, theta: Array, draws: Array) -> Figure:
         if row == column:
             low, high = np.quantile(draws[:, i], [0.002, 0.998]).tolist()
             edges = (np.geomspace if space.log[along] else np.linspace)(low, high, 25)
-            axis.hist(draws[:, i], edges if np.diff(edges).min() > 0 else 1, color=BLUE, alpha=0.6)
-            axis.axvline(theta[i], color=GREEN, lw=2)
+            axis.hist(
+                draws[:, i], edges if np.diff(edges).min() > 0 else 1, color=BLUE, alpha=0.6, label="plausible values"
+            )
+            axis.axvline(theta[i], color=GREEN, lw=2, label="answer")
             axis.set_yticks([])
             axis.spines["left"].set_visible(False)
         else:
@@ -109,4 +118,5 @@ def parameters(ledger: Ledger, theta: Array, draws: Array) -> Figure:
             axis.set_xlabel(str(space.names[i]), **PLAIN)
             if space.log[along] and draws[:, i].max() > 5 * draws[:, i].min():
                 logarithmic(axis, "x")
+    legend(figure)
     return figure

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PLAIN', 'MOST_SERIES', 'Shades', 'logarithmic', 'across', 'part_of', 'by_repeat', 'overview', 'explorer']
 
-# %% ../../nbs/report/plots.ipynb #09db6c11
+# %% ../../nbs/report/plots.ipynb #6b8ef580
 from functools import cache
 from typing import Any
 
@@ -21,11 +21,11 @@ from .._base import Array, one_thread
 from .._problem.series import Series
 from .._record.ledger import Ledger
 from .forecast import Bands, expected_at
-from .widgets import BLUE, GREEN, GREY, ORANGE, RED, SKY, Live, Picture, panels, style
+from .widgets import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, Live, Picture, legend, panels, style
 from .._search.contract import Estimate
 from .._search.methods import name_in_use
 
-# %% ../../nbs/report/plots.ipynb #a3bb103a
+# %% ../../nbs/report/plots.ipynb #3d00acbf
 PLAIN = {"parse_math": False, "usetex": False}
 MOST_SERIES = 6
 
@@ -119,9 +119,9 @@ def _by_trial(ledger: Ledger) -> Array:
 
 def _progress(axis: Any, ledger: Ledger) -> None:
     ends, error = [runs[-1].id + 1 - ledger.plan.reused for runs in ledger.trials()], _by_trial(ledger)[0]
-    axis.plot(ends, error, ".", color=BLUE, ms=4, alpha=0.6)
+    axis.plot(ends, error, ".", color=BLUE, ms=4, alpha=0.6, label="runs")
     if not (ledger.noisy or ledger.plan.resampled or ledger.plan.errors):  # only then is the least RMSE the aim
-        axis.step(ends, np.fmin.accumulate(error), where="post", color=GREEN)
+        axis.step(ends, np.fmin.accumulate(error), where="post", color=GREEN, label="best so far")
     if np.nanmin(error) > 0 and np.nanmax(error) > 10 * np.nanmin(error):
         logarithmic(axis, "y")
     axis.set(
@@ -147,13 +147,14 @@ def _points(axis: Any, ledger: Ledger, theta: Array, shown: list[int]) -> None:
     thetas, columns = np.array([runs[0].theta for runs in ledger.trials()]), space.free[shown]
     height = thetas[:, columns[1]] if len(shown) > 1 else np.where(evidence.failed, 0, _by_trial(ledger)[1])
     worked = np.isfinite(evidence.signed)
-    axis.plot(thetas[worked, columns[0]], height[worked], ".", color=BLUE, alpha=0.6)
-    axis.plot(thetas[evidence.failed, columns[0]], height[evidence.failed], "x", color=RED)
+    axis.plot(thetas[worked, columns[0]], height[worked], ".", color=BLUE, alpha=0.6, label="runs")
+    if evidence.failed.any():
+        axis.plot(thetas[evidence.failed, columns[0]], height[evidence.failed], "x", color=RED, label="failed runs")
     if len(shown) > 1:
-        axis.plot(*theta[columns], "o", ms=13, mfc="none", mec=GREEN, mew=2)
+        axis.plot(*theta[columns], "o", ms=13, mfc="none", mec=GREEN, mew=2, label="answer")
     else:
         axis.axhline(0, color=GREY, lw=0.8)
-        axis.axvline(theta[columns[0]], color=GREEN)
+        axis.axvline(theta[columns[0]], color=GREEN, ls="--", label="answer")
         axis.set_ylabel("mean residual")
     _axes_of(axis, ledger, shown)
 
@@ -164,12 +165,12 @@ def _parallel(axis: Any, ledger: Ledger, theta: Array) -> None:
     x = np.arange(len(space.free))
     axis.plot(x, evidence.points[evidence.counts > 0][-300:].T, color=BLUE, alpha=0.2, lw=0.7)
     for point in evidence.points[(evidence.counts == 0) & (evidence.failures > 0)][-100:]:
-        axis.plot(x, point, color=RED, alpha=0.4, lw=0.7)
-    axis.plot(x, space.point(theta), "o-", color=GREEN)
+        axis.plot(x, point, color=RED, alpha=0.4, lw=0.7, label="failed runs")
+    axis.plot(x, space.point(theta), "o-", color=GREEN, label="answer")
     axis.set_xticks(x, [str(space.names[i]) for i in space.free], rotation=45, ha="right", **PLAIN)
     axis.set_yticks([0, 1], ["low", "high"])
 
-# %% ../../nbs/report/plots.ipynb #bc0f3f2f
+# %% ../../nbs/report/plots.ipynb #75c0057f
 def overview(ledger: Ledger, theta: Array, expected: Any, bands: Bands | None) -> Figure:
     fits, d = min(len(ledger.plan.observations.series), MOST_SERIES), len(ledger.plan.parameters.free)
     columns = 2 if fits == 2 else 3
@@ -179,16 +180,16 @@ def overview(ledger: Ledger, theta: Array, expected: Any, bands: Bands | None) -
     shades = [] if bands is None else _shades(ledger, bands)
     for index in range(fits):
         _fit(axes[index], ledger, expected, index, shades)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper left", ncols=5, frameon=False, fontsize=9)
     _progress(axes[-2], ledger)
     if d > 2:
         _parallel(axes[-1], ledger, theta)
     else:
         _points(axes[-1], ledger, theta, list(range(d)))
     axes[-1].set_title("points run")
+    legend(figure, 7)
     return figure
 
-# %% ../../nbs/report/plots.ipynb #1e1e7c29
+# %% ../../nbs/report/plots.ipynb #30ee7051
 def _metamodel(axis: Any, ledger: Ledger, estimate: Estimate, shown: list[int]) -> None:
     space, name = ledger.plan.parameters, name_in_use(ledger.plan.method, ledger.evidence())
     ticks = np.linspace(0, 1, 30 if len(shown) > 1 else 150)
@@ -201,11 +202,11 @@ def _metamodel(axis: Any, ledger: Ledger, estimate: Estimate, shown: list[int]) 
     if stated := ledger.evidence().stated:
         height, label = estimate.surface(at) / stated.size, "predicted RMSE, in errors"
     if len(shown) == 1:
-        axis.plot(values[0], height, color=ORANGE, label=label)
-        axis.legend(frameon=False, fontsize=8)
+        axis.plot(values[0], height, color=PURPLE, label=label)
     elif np.ptp(height):
-        look = {"cmap": "RdBu_r", "norm": CenteredNorm()} if name == "root" else {"cmap": "Oranges"}
-        axis.figure.colorbar(axis.contourf(*values, height.reshape(30, 30), 10, alpha=0.5, **look), label=label)
+        look = {"cmap": "RdBu_r", "norm": CenteredNorm()} if name == "root" else {"cmap": "Purples"}
+        shading = axis.contourf(*values, height.reshape(30, 30), 10, alpha=0.5, **look)
+        axis.figure.colorbar(shading, label=label, location="bottom", aspect=40, ticks=MaxNLocator(5))
 
 
 def explorer(ledger: Ledger) -> Live:
@@ -223,18 +224,19 @@ def explorer(ledger: Ledger) -> Live:
     def draw(step: int, across: int = 0, up: int = 1, fit_of: int = 0) -> Picture:
         then, estimate = ledger.until(step), estimate_at(step)
         shown = [across] if len(space.free) == 1 or across == up else [across, up]
-        figure, (left, right) = panels(2)
+        figure, (left, right) = panels(2, height=3.9)
         _metamodel(left, then, estimate, shown)
         _points(left, then, ledger.plan.theta(estimate.point), shown)
         if step < len(ledger.notes) and (box := ledger.notes[step].box):
             low, high = (space.theta(np.array(corner), rounded=False)[space.free[shown]] for corner in box)
+            look: dict[str, Any] = {"fill": False, "ls": "--", "color": "k", "label": "searched next"}
             if len(shown) > 1:
-                left.add_patch(Rectangle((low[0], low[1]), *(high - low), fill=False, ls="--", color="k"))
+                left.add_patch(Rectangle((low[0], low[1]), *(high - low), **look))
             else:
-                left.axvspan(low[0], high[0], fill=False, ls="--", color="k")
+                left.axvspan(low[0], high[0], **look)
         left.set_title(f"after {len(then.entries)} runs")
         _fit(right, then, then.restored(expected_at(then, estimate)), fit_of, [])
-        right.legend(frameon=False, fontsize=8, loc="upper right")
+        legend(figure, 7)
         return figure
 
     controls: dict[str, Any] = {"step": (first, len(ledger.notes), 1, (first + len(ledger.notes)) // 2)}

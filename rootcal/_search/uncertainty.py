@@ -19,7 +19,9 @@ from .contract import Evidence, Spread, Stated
 from .vector.vector_kriging import VectorKriging
 from ..kriging import Kriging
 
-# %% ../../nbs/search/uncertainty.ipynb #d31b4631
+# %% ../../nbs/search/uncertainty.ipynb #2750e112
+#| code-fold: true
+#| code-summary: Finding the directions that the data leave open
 WEAK = 0.3
 
 
@@ -65,7 +67,9 @@ def _spread(covariance: Array, left_out: _Unknown, dof: Array | float) -> Spread
     covariance[unknown, unknown] = np.inf
     return Spread(covariance, dof, (*left_out.groups, *weak), bounded=bounded)
 
-# %% ../../nbs/search/uncertainty.ipynb #0ab25ea1
+# %% ../../nbs/search/uncertainty.ipynb #3004f876
+#| code-fold: true
+#| code-summary: Source of least_squares_spread
 def least_squares_spread(
     evidence: Evidence, residual: Array, jacobian: Array, *, probed: bool, extra: Array | None = None
 ) -> Spread:
@@ -104,12 +108,14 @@ def _is_uneven(residual: Array, jacobian: Array, inverse: Array) -> bool:
     correlations = ranks[:, 0] @ ranks[:, 1:] / max(ranks[:, 0] @ ranks[:, 0], 1)
     return bool((correlations * np.sqrt(len(squares) - 1) > _BY_CHANCE).any())
 
-# %% ../../nbs/search/uncertainty.ipynb #798d5164
+# %% ../../nbs/search/uncertainty.ipynb #9d2f9224
+#| code-fold: true
+#| code-summary: Source of sandwich_spread
 _CLEARLY = 1.2  # times the largest ratio of variances that chance gives
 
 
 def _by_the_model(stated: Stated, slopes: Array, score: Array, squares: Array, left: float) -> Array:
-    "The draw's part of M, given the Jacobian (m, d), and the replications' `score` (K, d) and sums of `squares`."
+    "The draw's part of B, given the Jacobian (m, d), and the replications' `score` (K, d) and sums of `squares`."
     scale = 1 / (np.linalg.norm(slopes, axis=0) + 1e-300)
     _, lengths, directions = np.linalg.svd(slopes * scale, full_matrices=False)
     kept, priors = lengths > 1e-6, len(slopes) - stated.priors
@@ -170,7 +176,9 @@ def sandwich_spread(evidence: Evidence, model: VectorKriging, basis: Array, poin
     priors = slopes[len(slopes) - stated.priors :] if stated else None
     return replace(spread, prior_slopes=priors, unexplained=bool(spare > 0 and left > explained))
 
-# %% ../../nbs/search/uncertainty.ipynb #18c04813
+# %% ../../nbs/search/uncertainty.ipynb #ec05c574
+#| code-fold: true
+#| code-summary: Source of rows_spread
 def rows_spread(root: Array, slopes: Array, residuals: Array, bias: Array, wobble: float) -> Spread:
     "Errors from n rows' weighted `slopes` (n, m, d) and `residuals` (n, m). `root` squared is the information."
     n, d = len(slopes), len(root)
@@ -185,7 +193,9 @@ def rows_spread(root: Array, slopes: Array, residuals: Array, bias: Array, wobbl
     dof = 1 / ((shares**2).sum(0) / shares.sum(0) ** 2 + 2 * wobble**2)
     return _spread(shifts.T @ shifts + np.outer(bias, bias), left_out, np.maximum(dof - 1, 2))
 
-# %% ../../nbs/search/uncertainty.ipynb #51907ede
+# %% ../../nbs/search/uncertainty.ipynb #b4e57de5
+#| code-fold: true
+#| code-summary: Source of root_spread
 def _trend(evidence: Evidence, model: Kriging, site: int, change: float) -> float:
     "The slope from `site` to the nearest site at which the mean residual differs by `change`; infinite if none does."
     points = evidence.points[evidence.counts > 0]

@@ -100,7 +100,7 @@ AWKWARD = {
 
 def _awkward(name, seed, noise=0.0):
     (model, bounds, truth), rng = AWKWARD[name], np.random.default_rng([seed, 10])
-    observed = model(np.array(truth) * [1, *rng.uniform(0.9, 1.1, 2)])
+    observed = model(np.array(truth) * [1, *rng.uniform(0.9, 1, 2)])  # on the near side of a failure or cliff
 
     def simulate(theta, rng):
         return model(theta) + noise * rng.standard_normal(len(TIME))
@@ -166,7 +166,6 @@ HEURISTICS = {
     "leave plateaus by their edges": ("deterministic", "(shrunk + edges)", "(shrunk)", "traps, sloppy"),
     "leave plateaus toward zero": ("check", "_MOST_DECADES = 12", "_MOST_DECADES = 0", "traps"),
     "integer neighbours": ("restarts", "= _integer_neighbour(evidence, state)", "= None", "awkward"),
-    "restart in a window": ("restarts", "if len(state.ends) % 3 and", "if False and", "verdict"),
     "several scouts": ("restarts", "1 if d > _FEW else", "1 if True else", "traps"),
     "noisy: find before averaging": ("noisy", "_FINDING = 0.4", "_FINDING = 0.0", "noisy own, noisy standard"),
     "noisy: keep a step's points apart": (

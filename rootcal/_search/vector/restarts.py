@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Start', 'next_start']
 
-# %% ../../../nbs/search/vector/restarts.ipynb #2e1ed326
+# %% ../../../nbs/search/vector/restarts.ipynb #d9b866e0
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,13 +15,10 @@ from ..contract import Evidence
 from ..design import fresh_points, unvisited
 from ..notes import DescentState
 from .descent import RADIUS
-from .ladder import window_around
 
-# %% ../../../nbs/search/vector/restarts.ipynb #38e5f226
+# %% ../../../nbs/search/vector/restarts.ipynb #3c38c7b0
 _FEW = 4  # parameters: up to here a few scouts cover the box
-_INNER = 0.7  # of each range: the window's side when there are more
 _INTEGER_RADIUS = 0.05  # the best fit's integer neighbour is already near its minimum in the other parameters
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over a range
 
 
 @dataclass(frozen=True)
@@ -51,14 +48,6 @@ def _integer_neighbour(evidence: Evidence, state: DescentState) -> Start | Array
     return None
 
 
-def _window(evidence: Evidence, state: DescentState) -> Array:
-    "Its corners (2, d)."
-    d = evidence.setting.dimension
-    units, side = np.array(state.units or [1.0] * d), _INNER if d > _FEW else 1.0
-    near_the_fit = window_around(evidence.points[evidence.totals.argmin()], units)
-    return np.where(units < 1, near_the_fit, [[0.5 - side / 2], [0.5 + side / 2]])
-
-
 def _scout(evidence: Evidence, state: DescentState) -> Start | Array:
     d, scouts = evidence.setting.dimension, evidence.working(np.array(state.scouts))
     if state.scouted and scouts:
@@ -66,9 +55,5 @@ def _scout(evidence: Evidence, state: DescentState) -> Start | Array:
         state.scouts, state.scouted = evidence.points[scouts[1 : 2 * d]].tolist(), False
         return Start(scouts[0])
     points = fresh_points(evidence, 1 if d > _FEW else min(d + 1, max(evidence.left // 4, 1)))
-    low, high = _window(evidence, state)
-    if len(state.ends) % 3 and (high - low < 1).any():
-        shift = len(evidence.points) * _GOLDEN  # the same points come again until they themselves are run
-        points = evidence.setting.snap(low + (points + shift) % 1 * (high - low))
     state.scouts, state.scouted = [*evidence.points[scouts].tolist(), *points.tolist()], True
     return points

@@ -1,0 +1,105 @@
+"""The built site, opened from its files: no kernel, no server and no network."""
+
+import math
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from urllib.parse import unquote, urlparse
+from urllib.request import url2pathname
+
+import numpy as np
+import pytest
+from conftest import NOTEBOOKS, ROOT
+from PIL import Image
+
+SITE = ROOT / "_docs"
+TOO_WIDE = "things => things.filter(t => t.scrollWidth > t.clientWidth + 2).map(t => t.textContent.slice(0, 60))"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def site():
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    subprocess.run([sys.executable, "tools/book.py"], cwd=ROOT, check=True, env=os.environ | {"PATH": path})
+
+
+def visit(page, notebook):
+    page.goto((SITE / notebook).with_suffix(".html").as_uri())
+
+
+def file_at(address):
+    return Path(url2pathname(urlparse(address).path))
+
+
+def faults(page):
+    """What is wrong with the page that is open."""
+    yield from page.locator(".katex-error, .cell-output-error, .cell-output-stderr").all_inner_texts()
+    shown = "".join(page.locator("main p, main td, main .cell-output").all_inner_texts())
+    yield from re.findall(r"\$\$|VBox\(|<figure>|<interactive|run/s", shown)
+    if page.locator("main img:not([alt]), main img[alt='']").count():
+        yield "a figure has no description"
+    for link in page.locator("main a[href]").evaluate_all("links => links.map(a => a.href)"):
+        anchor = unquote(urlparse(link).fragment)
+        if link.startswith("file:") and not (
+            file_at(link).exists() and (not anchor or f'id="{anchor}"' in file_at(link).read_text(encoding="utf-8"))
+        ):
+            yield f"broken link: {link}"
+    page.locator("main details").evaluate_all("folds => folds.forEach(fold => fold.open = true)")
+    page.set_viewport_size({"width": 1400, "height": 900})
+    yield from (f"too wide: {code}" for code in page.locator("main div.sourceCode, main pre").evaluate_all(TOO_WIDE))
+    if shutil.which("npm"):  # without it KaTeX is not bundled
+        if page.locator(".math").count() != page.locator(".math .katex").count():
+            yield "a formula is not typeset"
+        page.set_viewport_size({"width": 375, "height": 700})
+        page.evaluate("document.fonts.ready")
+        yield from (f"runs off a phone: {what}" for what in page.locator(".katex-display, html").evaluate_all(TOO_WIDE))
+
+
+def test_every_page_reads_cleanly(page):
+    found = []
+    for notebook in NOTEBOOKS:
+        assert f"- {notebook}" in (ROOT / "_quarto.yml").read_text(), "it is not in the sidebar"
+        visit(page, notebook)
+        found += [f"{notebook}: {fault}" for fault in faults(page)]
+    assert not found, "\n".join(found)
+
+
+def test_every_widget_answers_the_keyboard(page):
+    moving = [
+        path for path in NOTEBOOKS if '"<interactive figure>"' in (ROOT / "nbs" / path).read_text(encoding="utf-8")
+    ]
+    assert len(moving) > 20
+    loaded = []
+    page.on("request", lambda request: loaded.append(request.url))
+    for notebook in moving:
+        loaded.clear()
+        visit(page, notebook)
+        widget = page.locator(".sliders")
+        assert widget.locator("input[type=range]").count() and sum("/frames/" in url for url in loaded) == 1, notebook
+        picture, sizes = widget.locator("img"), []
+        for control in widget.locator("input, select").all():
+            sizes.append(control.evaluate("control => control.length ?? +control.max + 1"))
+            seen = set()
+            for key in ("End", "Home"):
+                control.press(key)
+                seen.add(file_at(picture.evaluate("image => image.decode().then(() => image.src)")).read_bytes())
+            assert len(seen) == 2, f"{notebook}: {control.evaluate('c => c.parentNode.firstChild.textContent')}"
+        assert len(list((SITE / "frames" / notebook.with_suffix("")).rglob("*.png"))) == math.prod(sizes)
+
+
+def test_a_frame_is_what_the_live_widget_draws(page):
+    """The parabola's lowest point must follow the value that the slider shows."""
+    visit(page, "report/widgets")
+    lifts, rows = [], []
+    for key in ("Home", "ArrowRight", "ArrowRight", "End"):
+        page.locator(".sliders input").press(key)
+        lifts.append(float(page.locator(".sliders output").inner_text()))
+        pixels = np.array(Image.open(file_at(page.locator(".sliders img").evaluate("i => i.src"))).convert("RGB"), int)
+        rows.append(np.flatnonzero((pixels[..., 2] - pixels[..., 0] > 100).any(1)).max())
+    assert lifts == [-1, -0.75, -0.5, 1] and np.corrcoef(lifts, rows)[0, 1] < -0.999
+
+
+def test_the_site_is_small():
+    assert sum(path.stat().st_size for path in SITE.rglob("*")) < 40e6
