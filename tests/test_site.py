@@ -81,6 +81,7 @@ def test_every_widget_answers_the_keyboard(page):
         picture, sizes = widget.locator("img"), []
         for control in widget.locator("input, select").all():
             sizes.append(control.evaluate("control => control.length ?? +control.max + 1"))
+            page.reload()  # the other controls go back to where they began
             seen = set()
             for key in ("End", "Home"):
                 control.press(key)

@@ -10,6 +10,7 @@ import io
 import json
 import math
 import shutil
+import sys
 import warnings
 from html import escape
 from itertools import product
@@ -83,6 +84,7 @@ def _draw(widget: Live, folder: Path) -> list[dict]:
 def _run(notebook: Path, folder: Path, digest: str) -> None:
     """Run a notebook as far as its last widget, less the folded checks, and draw the frames of each."""
     shutil.rmtree(folder, ignore_errors=True)
+    sys.path.append(str(notebook.parent))  # as in a kernel, so that it finds the modules beside it
     cells = [cell for cell in nbformat.read(notebook, as_version=4).cells if cell.cell_type == "code"]
     last, names, controls = max(i for i, cell in enumerate(cells) if shows_widget(cell)), {"__name__": "__main__"}, []
     with (
