@@ -59,8 +59,8 @@ website:
       - section: Past the paper
         contents:
           - search/vector/root_finding.ipynb
-          - search/uncertainty.ipynb
           - method/errors.ipynb
+          - search/uncertainty.ipynb
       - section: Reference
         contents:
           - guides/reference.ipynb

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-# %% ../nbs/method/theory.ipynb #cdb4978a
+# %% ../nbs/method/theory.ipynb #8e9dc2a9
 @dataclass(frozen=True)
 class Constants:
     "The constants of the paper's bounds. Each bound is on a squared distance, and is infinite without convexity."
 
-    convexity: float  # The steepness (strong convexity) of the mean squared residual
+    convexity: float  # The curvature (strong convexity) of the mean squared residual
     mean_slope: float  # The steepest slope of the signed mean
     variance_slope: float  # The steepest slope of Var(S)
     spatial_slope: float  # The steepest slope of the spatial variability

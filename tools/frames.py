@@ -69,7 +69,7 @@ def _draw(widget: Live, folder: Path) -> list[dict]:
     for place in product(*(range(len(choices)) for choices in kept.values())):
         png = widget.png(**{name: kept[name][i][1] for name, i in zip(kept, place)})
         picture = Image.open(io.BytesIO(png)).convert("RGB")
-        picture.quantize(128, Image.Quantize.MAXCOVERAGE).save(folder / f"{'-'.join(map(str, place))}.png")
+        picture.quantize(256, Image.Quantize.MAXCOVERAGE).save(folder / f"{'-'.join(map(str, place))}.png")
     return [
         {
             "name": widget.controls[name].description,

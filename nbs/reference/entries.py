@@ -40,10 +40,11 @@ Failure = tuple[type[BaseException], str, Callable[[], object]]  # an exception,
 
 def _type(annotation: object) -> str:
     text = annotation.__name__ if type(annotation) is type else str(annotation)
-    for long, short in [(ArrayLike, "array-like"), (Array, "array")]:
+    for long, short in [(ArrayLike | None, "array-like or None"), (ArrayLike, "array-like"), (Array, "array")]:
         text = text.replace(str(long), short)
     text = re.sub(r"Callable\[.*\]", "function", re.sub(r"\b(\w+\.)+", "", text).replace("PathLike[str]", "path"))
     text = re.sub(r"Literal\[(.*?)\]", r"\1", re.sub(r"Optional\[(.*)\]", r"\1 | None", text))
+    text = text.replace("dict[Any, float]", "dict").replace("Method", "method object")
     return text.replace(" | ", " or ").replace("[", "&#91;")
 
 

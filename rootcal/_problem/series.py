@@ -16,7 +16,7 @@ from .._base import Array
 from .labels import Axis, Level, ShapeError, match
 from .values import axes_of, in_unit, library_of, numbers, unit_of
 
-# %% ../../nbs/problem/series.ipynb #f1db55af
+# %% ../../nbs/problem/series.ipynb #d9266d04
 class Aligned(NamedTuple):
     values: Array
     doubt: str = ""  # why they may not line up after all
@@ -116,7 +116,9 @@ class Series:
         if self.library == "pandas" and axes:
             pandas, indexes = import_module("pandas"), [axis.index() for axis in axes]
             return (
-                pandas.DataFrame(values, *indexes) if len(axes) > 1 else pandas.Series(values, *indexes, name=self.name)
+                pandas.DataFrame(values, *indexes)
+                if len(axes) > 1
+                else pandas.Series(values, *indexes, name=self.title if self.name is None else self.name)
             )
         return import_module("polars").Series(self.name, values) if self.library == "polars" and values.ndim else values
 

@@ -24,7 +24,7 @@ from .plots import MOST_SERIES, PLAIN, across, logarithmic, part_of
 from .widgets import BLUE, GREEN, GREY, Picture, legend, style
 from ..errors import Normal
 
-# %% ../../nbs/report/checks.ipynb #4fb24c80
+# %% ../../nbs/report/checks.ipynb #b1699a73
 def _residuals_of(
     ledger: Ledger, expected: Any, estimates: Sequence[dict[str, float]]
 ) -> list[tuple[int, Array, Array, bool]]:
@@ -49,7 +49,8 @@ def residuals(ledger: Ledger, expected: Any, estimates: Sequence[dict[str, float
         series, (along, against, ranked) = data.series[index], map(style, axes)
         model, look = part_of(expected, series), {"color": BLUE, "ms": 5 if len(residual) < 200 else 1.5}
         along.plot(across(along, series, model.size, data.rows)[places], residual, ".", **look)
-        along.set_ylabel("residual, in errors" if scaled else "weighted residual")
+        unweighted = np.isin(data.weights[index], (0, 1)).all()
+        along.set_ylabel("standardised residual" if scaled else "residual" if unweighted else "weighted residual")
         along.set_title(series.name or series.title or "", **PLAIN)
         against.plot(model[places], residual, ".", **look)
         against.set_xlabel("model output")

@@ -109,7 +109,7 @@ def _listed(items: Iterable[str], word: str = "and") -> str:
     *others, last = items
     return f"{', '.join(others)} {word} {last}" if others else last
 
-# %% ../../nbs/report/diagnostics.ipynb #d12ecec8
+# %% ../../nbs/report/diagnostics.ipynb #eb53145b
 class _Diagnosis:
     def __init__(
         self, ledger: Ledger, evidence: Evidence, estimate: Estimate, expected: Array, settled: Settled | None
@@ -237,8 +237,8 @@ class _Diagnosis:
         # The other methods have already made the errors as small as they can, so only a very poor fit is news.
         if between.cancels(size=4 * size, noise=self.noise) and not evidence.setting.noisy:
             return {
-                "poor-fit": f"The fit is poor: large errors cancel in the mean residual, and the RMSE is {self.rmse}. "
-                "Look at result.plot() for what the model lacks."
+                "poor-fit": f"The fit is poor: the RMSE is {self.rmse}, and errors of both signs cancel in the mean. "
+                "Look at result.plot() to see whether the model lacks something."
             }
         means = np.array([evidence.signed[trials].mean() for trials in evidence.finished if trials])
         one_sided = np.mean(np.sign(means) == np.sign(fit.signed)) > 0.95

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PLAIN', 'MOST_SERIES', 'Shades', 'logarithmic', 'across', 'part_of', 'by_repeat', 'overview', 'explorer']
 
-# %% ../../nbs/report/plots.ipynb #6b8ef580
+# %% ../../nbs/report/plots.ipynb #12913008
 from functools import cache
 from typing import Any
 
@@ -21,11 +21,11 @@ from .._base import Array, one_thread
 from .._problem.series import Series
 from .._record.ledger import Ledger
 from .forecast import Bands, expected_at
-from .widgets import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, Live, Picture, legend, panels, style
+from .widgets import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Live, Picture, legend, panels, style
 from .._search.contract import Estimate
 from .._search.methods import name_in_use
 
-# %% ../../nbs/report/plots.ipynb #3d00acbf
+# %% ../../nbs/report/plots.ipynb #ccad943d
 PLAIN = {"parse_math": False, "usetex": False}
 MOST_SERIES = 6
 
@@ -57,7 +57,7 @@ def across(axis: Any, series: Series, size: int, rows: int) -> Array:
     else:
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=not (x % 1).any(), min_n_ticks=1))
         name = f"{name} (seconds)".strip() if labelled and levels[0].kind == "duration" else name
-        name = name or ("row" if size == rows else "output")
+        name = name or ("row" if size == rows else "position in the data")
     axis.set_xlabel(name, **PLAIN)
     return x
 
@@ -72,16 +72,16 @@ def by_repeat(values: Array, size: int, rows: int) -> Array:
     return values.reshape(max(rows, 1), -1, size // max(rows, 1)).swapaxes(0, 1).reshape(-1, size)
 
 
-Shades = list[tuple[Any, Any, dict[str, Any]]]  # the two ends of each band, and its look
+Shades = list[tuple[Any, Any, dict[str, Any]]]  # the two ends of each band, and its look: an outline if it has "ls"
 
 
 def _shades(ledger: Ledger, bands: Bands) -> Shades:
-    found = [(bands.of_expected(0.95), {"color": ORANGE, "alpha": 0.4, "label": "its 95% band"})]
+    found = [(bands.of_expected(0.95), {"color": ORANGE, "alpha": 0.3, "label": "its 95% band"})]
     stated = ledger.plan.errors and not ledger.plan.errors.simulated
     if stated or not bands.noisy:
-        found.append((bands.of_observation(0.95), {"color": ORANGE, "alpha": 0.18, "label": "95% of new observations"}))
+        found.append((bands.of_observation(0.95), {"color": GREY, "ls": "--", "label": "95% of new observations"}))
     if bands.noisy:
-        found.append((bands.of_runs(0.95), {"color": SKY, "alpha": 0.25, "label": "95% of single runs"}))
+        found.append((bands.of_runs(0.95), {"color": PURPLE, "ls": ":", "label": "95% of single runs"}))
     return [(ledger.restored(low), ledger.restored(high), look) for (low, high), look in found]
 
 
@@ -99,10 +99,12 @@ def _fit(axis: Any, ledger: Ledger, expected: Any, index: int, shades: Shades) -
     bottom, top = axis.get_ylim()
     for low, high, look in shades:
         ends = x[known], part_of(low, series)[known], part_of(high, series)[known]
-        if len(known) > 3:
-            axis.fill_between(*ends, lw=0, **look)
+        if len(known) <= 3:
+            axis.vlines(*ends, lw=1.5 if "ls" in look else 14, **look)
+        elif "ls" in look:
+            axis.plot(ends[0], np.transpose(ends[1:]), lw=1.2, **look)
         else:
-            axis.vlines(*ends, lw=14, **look)
+            axis.fill_between(*ends, lw=0, **look)
     if shades and len(known) > 3:  # a huge band must not flatten the data
         axis.set_ylim(*np.clip(axis.get_ylim(), 2 * bottom - top, 2 * top - bottom))
     axis.set_title("fit" if series.name is None else series.name, **PLAIN)
@@ -163,14 +165,14 @@ def _parallel(axis: Any, ledger: Ledger, theta: Array) -> None:
     "Many parameters: one line for each point."
     space, evidence = ledger.plan.parameters, ledger.evidence()
     x = np.arange(len(space.free))
-    axis.plot(x, evidence.points[evidence.counts > 0][-300:].T, color=BLUE, alpha=0.2, lw=0.7)
+    axis.plot(x, evidence.points[evidence.counts > 0][-300:].T, color=BLUE, alpha=0.2, lw=0.7, label="runs")
     for point in evidence.points[(evidence.counts == 0) & (evidence.failures > 0)][-100:]:
         axis.plot(x, point, color=RED, alpha=0.4, lw=0.7, label="failed runs")
     axis.plot(x, space.point(theta), "o-", color=GREEN, label="answer")
     axis.set_xticks(x, [str(space.names[i]) for i in space.free], rotation=45, ha="right", **PLAIN)
-    axis.set_yticks([0, 1], ["low", "high"])
+    axis.set_yticks([0, 1], ["lower\nbound", "upper\nbound"])
 
-# %% ../../nbs/report/plots.ipynb #75c0057f
+# %% ../../nbs/report/plots.ipynb #cdac2341
 def overview(ledger: Ledger, theta: Array, expected: Any, bands: Bands | None) -> Figure:
     fits, d = min(len(ledger.plan.observations.series), MOST_SERIES), len(ledger.plan.parameters.free)
     columns = 2 if fits == 2 else 3
@@ -186,10 +188,10 @@ def overview(ledger: Ledger, theta: Array, expected: Any, bands: Bands | None) -
     else:
         _points(axes[-1], ledger, theta, list(range(d)))
     axes[-1].set_title("points run")
-    legend(figure, 7)
+    legend(figure, 5)
     return figure
 
-# %% ../../nbs/report/plots.ipynb #30ee7051
+# %% ../../nbs/report/plots.ipynb #aa1b4621
 def _metamodel(axis: Any, ledger: Ledger, estimate: Estimate, shown: list[int]) -> None:
     space, name = ledger.plan.parameters, name_in_use(ledger.plan.method, ledger.evidence())
     ticks = np.linspace(0, 1, 30 if len(shown) > 1 else 150)
@@ -200,7 +202,7 @@ def _metamodel(axis: Any, ledger: Ledger, estimate: Estimate, shown: list[int]) 
     height = (np.sqrt(np.maximum(height, 0)) if name == "minimize" else height) * ledger.target.unit
     label = "predicted mean residual" if name == "root" else "predicted RMSE"
     if stated := ledger.evidence().stated:
-        height, label = estimate.surface(at) / stated.size, "predicted RMSE, in errors"
+        height, label = estimate.surface(at) / stated.size, "predicted RMSE ÷ size of the errors"
     if len(shown) == 1:
         axis.plot(values[0], height, color=PURPLE, label=label)
     elif np.ptp(height):

@@ -26,7 +26,7 @@ from .._search.uncertainty import half_widths
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/report/result.ipynb #8cfe9f80
+# %% ../../nbs/report/result.ipynb #bf640946
 _STRONG, _MOST_SHOWN = 0.8, 4  # correlations in the summary
 
 
@@ -181,7 +181,7 @@ class Result:
 
     def plot(
         self,
-        kind: str = "overview",  # Or "residuals", or "parameters" for their joint uncertainty
+        kind: str = "overview",  # "overview", "residuals", or "parameters" for their joint uncertainty
     ) -> "Figure":
         "Draw the fit and its bands against the data, the progress of the search, and the points that it ran."
         from rootcal._report import checks, plots
@@ -202,7 +202,7 @@ class Result:
         return explorer(self._ledger)
 
     def to_frame(self) -> Any:
-        "The history as a pandas DataFrame: each run's parameters, errors, seed, row and failure reason."
+        "The history as a pandas DataFrame: each run's parameters, rmse, mean_residual, seed, reason and any row."
         try:
             import pandas as pd
         except ImportError:
