@@ -54,9 +54,9 @@ def test_moving_a_slider_changes_the_picture(page, voila, notebook):
     picture = page.locator("img.widget-image").last
     expect(picture).to_be_visible(timeout=180_000)
     before, source = picture.screenshot(), picture.get_attribute("src")
-    page.locator(".widget-vbox", has=page.locator("img.widget-image")).last.locator(".noUi-handle").first.press(
-        "ArrowRight"
-    )
+    slider = page.locator(".widget-vbox", has=page.locator("img.widget-image")).last.locator(".widget-slider").first
+    slider.locator(".widget-readout").fill("99")  # past its end, where it stops
+    slider.locator(".widget-readout").press("Enter")
     expect(picture).not_to_have_attribute("src", source, timeout=30_000)
     assert picture.screenshot() != before
 

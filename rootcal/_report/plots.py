@@ -172,7 +172,7 @@ def _parallel(axis: Any, ledger: Ledger, theta: Array) -> None:
     axis.set_xticks(x, [str(space.names[i]) for i in space.free], rotation=45, ha="right", **PLAIN)
     axis.set_yticks([0, 1], ["lower\nbound", "upper\nbound"])
 
-# %% ../../nbs/report/plots.ipynb #cdac2341
+# %% ../../nbs/report/plots.ipynb #507c0c53
 def overview(ledger: Ledger, theta: Array, expected: Any, bands: Bands | None) -> Figure:
     fits, d = min(len(ledger.plan.observations.series), MOST_SERIES), len(ledger.plan.parameters.free)
     columns = 2 if fits == 2 else 3
@@ -188,7 +188,7 @@ def overview(ledger: Ledger, theta: Array, expected: Any, bands: Bands | None) -
     else:
         _points(axes[-1], ledger, theta, list(range(d)))
     axes[-1].set_title("points run")
-    legend(figure, 5)
+    legend(figure, 6)
     return figure
 
 # %% ../../nbs/report/plots.ipynb #aa1b4621

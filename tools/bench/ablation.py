@@ -16,6 +16,7 @@ from harness import losses_until, parallel
 from problems import PROBLEMS, case
 
 import rootcal
+from rootcal.models import himmelblau
 
 TIME = np.linspace(0.1, 10, 30)
 
@@ -119,6 +120,12 @@ def _noisy_awkward(name, seed):
     return _awkward(name, seed, noise=0.1)
 
 
+def _roots(name, seed):
+    "The paper's Himmelblau problem: one output in two parameters."
+    found = rootcal.calibrate(himmelblau, 0, [(-3, 3)] * 2, budget=180, seed=seed, progress=False)
+    return -np.log10(np.clip(himmelblau(found.theta) ** 2, 1e-6, 1)) / 6
+
+
 def suites() -> dict[str, tuple]:
     """Each one's score, problems and number of seeds."""
     exact, noisy = ([name for name in PROBLEMS if PROBLEMS[name].noisy == kind] for kind in (False, True))
@@ -134,6 +141,7 @@ def suites() -> dict[str, tuple]:
         "noisy standard": (_noisy_standard, [n for n, p in standard.problems().items() if len(p["start_x"]) < 7], 1),
         "noisy own": (_own, noisy, 8),
         "noisy awkward": (_noisy_awkward, AWKWARD, 8),
+        "noisy roots": (_roots, ["Himmelblau"], 16),
         "noisy verdict": (_verdict, ["wide_counts", "wide_line", "tide"], 10),
     }
 
@@ -175,6 +183,7 @@ HEURISTICS = {
         "noisy own, noisy standard",
     ),
     "noisy: widen with the misfit": ("noisy", "_REACH = 0.4", "_REACH = 0.0", "noisy own"),
+    "noisy: stay at one root": ("noisy", "_ALONG_ROOTS = 0.01", "_ALONG_ROOTS = 1", "noisy roots"),
     "noisy: discount far points": ("pooling", "counts + _FAR_OFF *", "counts + 0 *", "noisy own, noisy standard"),
     "noisy: zoom": ("window", "_LATEST, _LONGEST = 0.5,", "_LATEST, _LONGEST = 0.0,", "noisy verdict, noisy standard"),
 }

@@ -23,10 +23,11 @@ from rootcal._search.vector.vector_kriging import (
 )
 from .window import Window, found_window, is_lost, is_zooming
 
-# %% ../../../nbs/search/vector/noisy.ipynb #e3f273ee
+# %% ../../../nbs/search/vector/noisy.ipynb #44ef9597
 _FINDING = 0.4  # the share of the budget that may go on finding the basin
 _GROWTH = 0.15  # each step adds this share to the runs so far
 _REACH = 0.4  # of the squared residual: how much the surrounding runs change it, to balance slope against level
+_ALONG_ROOTS = 0.01  # of the usual reach: the runs stay at one root, since a curved surface would lead them off it
 _STATED_REACH = 2.5  # standard errors, where an error model gives them: the slopes must hold across the intervals
 
 
@@ -37,6 +38,8 @@ def _ellipsoid(evidence: Evidence, fit: Pooled) -> Array:
     size = max(size, (_STATED_REACH * evidence.stated.size) ** 2) if evidence.stated else size
     values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
     lengths = np.maximum((np.maximum(values, 0) / size + WIDEST**-2) ** -0.5, 1e-9)
+    free = max(len(lengths) - np.count_nonzero(evidence.repeats), 0)  # the directions along a surface of roots
+    lengths[:free] *= _ALONG_ROOTS
     return np.asarray(vectors * lengths)
 
 
