@@ -69,7 +69,9 @@ _SCHEMA = (
 )
 _ADDED = {2: _FEATURES, 4: "ALTER TABLE runs ADD COLUMN labels TEXT"}  # in each version
 
-# %% ../../nbs/record/journal.ipynb #f087d341
+# %% ../../nbs/record/journal.ipynb #4b228d61
+#| code-fold: true
+#| code-summary: Reading a journal, and raising its version
 def blob(array: Array) -> bytes:
     return array.astype("<f8").tobytes()
 

@@ -17,7 +17,9 @@ from ..notes import Note
 from ..sites import Trial
 from . import answer, deterministic, noisy, rows
 
-# %% ../../../nbs/search/vector/root_finding.ipynb #3b379726
+# %% ../../../nbs/search/vector/root_finding.ipynb #f88b85d1
+#| code-fold: true
+#| code-summary: Source of VectorRootFinding
 @dataclass(frozen=True, kw_only=True)
 class VectorRootFinding:
     """Krige the signed residual of every output, and minimise the weighted mean square of its expectation.
