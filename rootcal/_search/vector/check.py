@@ -29,11 +29,11 @@ from rootcal._search.vector.ladder import (
 )
 from .ring import Regression, regress, ring_axes
 
-# %% ../../../nbs/search/vector/check.ipynb #305aa2ab
+# %% ../../../nbs/search/vector/check.ipynb #4c1ddc6b
 _SMOOTH = 0.15  # the most that the slopes across a ring may differ from the derivatives
 _RIPPLED = 0.5  # past this, ripples can hold the best run over half a standard error from the trend's best fit
 _CLEAR = 3.0  # times the roughness: the change that a ring should have
-_SIZED = 0.5, 3.0  # a ring will do if its changes lie within these multiples of that
+_SIZED = 0.8, 3.0  # multiples of that which will do: within one step of rounding, slopes look too steep
 _MOST_RINGS = 4
 _MOST_DECADES = 12
 _BENT = 0.2  # of the change at an interval's end
