@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['expected_at', 'draws', 'Bands']
 
-# %% ../../nbs/report/forecast.ipynb #b07b010b
+# %% ../../nbs/report/forecast.ipynb #d8e980bd
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 from .. import errors
 from .._base import Array, one_thread
 from .._record.ledger import Ledger
-from .._record.nearby import Plane, noisy_plane
+from .._record.nearby import Plane, noisy_plane, slopes_across
 from .settling import plane_at
 from .._search.contract import Estimate, Spread
 
@@ -67,13 +67,17 @@ def draws(point: Array, covariance: Array, dof: float, count: int, rng: np.rando
     found[outside] = point + z @ axes
     return np.asarray(found.clip(0, 1))
 
-# %% ../../nbs/report/forecast.ipynb #228a3e89
+# %% ../../nbs/report/forecast.ipynb #7e2122d3
 _BENT = 0.4  # of a band's half-width
 
 
 def _plane(ledger: Ledger, point: Array, spread: Spread) -> Plane:
     if not ledger.plan.resampled:
-        return plane_at(ledger, point, spread)
+        plane = plane_at(ledger, point, spread)
+        if not ledger.noisy or spread.finite is None:
+            return plane
+        across = slopes_across(ledger.runs(), point, spread.finite)
+        return replace(plane, slopes=np.where(plane.logarithmic | np.isnan(across), plane.slopes, across))
     with one_thread():
         found, factor = ledger.plan.method.estimate(ledger.evidence()), ledger.target.factor
     unknown = np.full(factor.size, np.nan)
