@@ -69,7 +69,7 @@ _SCHEMA = (
 )
 _ADDED = {2: _FEATURES, 4: "ALTER TABLE runs ADD COLUMN labels TEXT"}  # in each version
 
-# %% ../../nbs/record/journal.ipynb #4b228d61
+# %% ../../nbs/record/journal.ipynb #60822436
 #| code-fold: true
 #| code-summary: Reading a journal, and raising its version
 def blob(array: Array) -> bytes:
@@ -187,8 +187,8 @@ def _first_labels(dtype: str, labels: list[str]) -> Array:
     "Durations were stored as text, in whichever unit pandas used."
     durations = [re.fullmatch(r"(-?\d+) (nano|micro|milli|)seconds", label) for label in labels]
     if labels and all(durations):
-        units = {"nano": "ns", "micro": "us", "milli": "ms", "": "s"}
-        return np.array([np.timedelta64(int(found[1]), units[found[2]]) for found in durations if found])  # type: ignore[call-overload]
+        units: dict[str, Any] = {"nano": "ns", "micro": "us", "milli": "ms", "": "s"}
+        return np.array([np.timedelta64(int(found[1]), units[found[2]]) for found in durations if found])
     return np.array(labels).astype(dtype)
 
 

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['Result', 'counted']
 
-# %% ../../nbs/report/result.ipynb #53f4d5bb
+# %% ../../nbs/report/result.ipynb #a353d655
 import warnings
 from dataclasses import dataclass, replace
 from html import escape
 from itertools import combinations
-from textwrap import fill
+from textwrap import TextWrapper
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from .._search.uncertainty import half_widths
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/report/result.ipynb #bf640946
+# %% ../../nbs/report/result.ipynb #e7c7df1b
 _STRONG, _MOST_SHOWN = 0.8, 4  # correlations in the summary
 
 
@@ -286,8 +286,8 @@ class Result:
         table, lines = self._summary()
         widths = [max(map(len, column)) for column in zip(*table)]
         rows = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in table]
-        wrap = {"width": 100, "subsequent_indent": "  ", "break_long_words": False, "break_on_hyphens": False}
-        return "\n".join([*rows, *lines, *(fill(f"Warning: {text}", **wrap) for text in self.warnings)])  # type: ignore[arg-type]
+        wrap = TextWrapper(100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+        return "\n".join([*rows, *lines, *(wrap.fill(f"Warning: {text}") for text in self.warnings)])
 
     def _repr_html_(self) -> str:
         def tag(name: str, text: str) -> str:

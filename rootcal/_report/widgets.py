@@ -15,7 +15,7 @@ import ipywidgets
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-# %% ../../nbs/report/widgets.ipynb #1cf0821b
+# %% ../../nbs/report/widgets.ipynb #70e2a204
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
     "#0072B2",
     "#E69F00",
@@ -39,7 +39,8 @@ class Picture(Figure):
         from IPython.display import publish_display_data
         from matplotlib import pyplot
 
-        publish_display_data({"image/png": base64.b64encode(self.png()).decode(), "text/plain": "<figure>"})  # type: ignore[no-untyped-call]
+        shown = {"image/png": base64.b64encode(self.png()).decode(), "text/plain": "<figure>"}
+        publish_display_data(shown)  # type: ignore[no-untyped-call]
         pyplot.close(self)  # or the inline backend would draw it again when the cell ends
 
 
