@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from typing import Any
 
-# %% ../../nbs/search/notes.ipynb #4ca0e0ae
+# %% ../../nbs/search/notes.ipynb #19456bee
 Point = list[float]  # on the unit cube
 
 
@@ -74,7 +74,6 @@ class DescentState:
     radius: float = 0.0  # of its trust region, in those units
     resumed: bool = False  # whether it only continues an earlier descent
     record: list[int] | None = None  # the site of its last real progress, and how many sites there were then
-    lock: bool = False  # whether integer parameters are held, in a restart from an integer neighbour
     logs: list[float] | None = None  # its metamodel's hyperparameters
     step: Move | None = None
     dared: list[Point] = field(default_factory=list)  # the latest points run although they looked likely to fail
@@ -82,7 +81,7 @@ class DescentState:
     units: list[float] | None = None  # the scale that the last ladders found
     ends: list[int] = field(default_factory=list)  # where descents ended
     scouts: list[Point] = field(default_factory=list)  # points spread over the box, to restart from
-    scouted: bool = False  # whether this restart has added its own
+    scouted: bool = False  # whether this restart has added one of its own
     leads: list[int] = field(default_factory=list)  # edges of plateaus, to descend from before anything else
     # The best fit
     polished: int | None = None

@@ -13,7 +13,9 @@ import numpy as np
 import sloppy
 import standard
 from harness import losses_until, parallel
+from likelihoods import CURVES, fit
 from problems import PROBLEMS, case
+from scipy.optimize import least_squares
 
 import rootcal
 from rootcal.models import himmelblau
@@ -53,6 +55,13 @@ def _own(name, seed, batch=None):
 
 def _batches(name, seed):
     return _own(name, seed, batch=4)
+
+
+def _stopping(name, seed):
+    data = case(name, seed)
+    sweep = len(data.problem.bounds) + 1
+    result = fit(data.simulate, data.observed, data.problem.bounds, 60 * sweep, seed, noisy=False, early_stop=True)
+    return _left(len(result.history) / sweep, 60) if data.digits(result.theta) > 2 else 0.0
 
 
 def _verdict(name, seed):
@@ -126,6 +135,17 @@ def _roots(name, seed):
     return -np.log10(np.clip(himmelblau(found.theta) ** 2, 1e-6, 1)) / 6
 
 
+def _misfit(name, seed):
+    "The data scatter ten times as much as the simulator. Digits are counted from their own least-squares fit."
+    (model, bounds, truth), rng = CURVES[name], np.random.default_rng([seed, 12])
+    exact = model(np.array(truth))
+    scatter = 0.1 * exact.std()
+    observed = rng.normal(exact, scatter)
+    best = model(least_squares(lambda theta: model(theta) - observed, truth).x)
+    found = fit(lambda t, rng: rng.normal(model(t), scatter / 10), observed, bounds, 60 * (len(truth) + 1), seed)
+    return -np.log10(np.clip(np.sum((model(found.theta) - best) ** 2) / scatter**2, 1e-6, 1)) / 6
+
+
 def suites() -> dict[str, tuple]:
     """Each one's score, problems and number of seeds."""
     exact, noisy = ([name for name in PROBLEMS if PROBLEMS[name].noisy == kind] for kind in (False, True))
@@ -134,6 +154,7 @@ def suites() -> dict[str, tuple]:
         "standard": (_standard, standard.problems(), 2),
         "own": (_own, exact, 6),
         "batches": (_batches, exact, 6),
+        "stopping": (_stopping, exact, 6),
         "sloppy": (_sloppy, sloppy.MODELS, 8),
         "awkward": (_awkward, AWKWARD, 12),
         "traps": (_traps, ["spring", "narrow_peak", "saturation", "cooling", "good_start", "thermostat"], 12),
@@ -141,6 +162,7 @@ def suites() -> dict[str, tuple]:
         "noisy standard": (_noisy_standard, [n for n, p in standard.problems().items() if len(p["start_x"]) < 7], 1),
         "noisy own": (_own, noisy, 8),
         "noisy awkward": (_noisy_awkward, AWKWARD, 8),
+        "noisy misfit": (_misfit, CURVES, 16),
         "noisy roots": (_roots, ["Himmelblau"], 16),
         "noisy verdict": (_verdict, ["wide_counts", "wide_line", "tide"], 10),
     }
@@ -151,10 +173,9 @@ HEURISTICS = {
     "tether": ("descent", "while there > _SURE * here and", "while False and", "standard, sloppy"),
     "free a sure step": ("descent", "_SURE = 0.1 ", "_SURE = -1 ", "standard, own"),
     "doubt the slopes": ("neighbourhood", "_DOUBT = 0.03 ", "_DOUBT = 0.0 ", "standard, own, awkward"),
-    "end an idle descent": ("descent", "if self._is_idling():", "if False:", "traps"),
-    "drop a hopeless descent": ("descent", "_HOPELESS = 0.05 ", "_HOPELESS = -1e99 ", "traps"),
-    "drop one near a known point": ("descent", "SAME_MINIMUM)[0]:", "0)[0]:", "traps"),
-    "drop one near a known residual": ("descent", "_SAME_FIT = 0.15,", "_SAME_FIT = 0,", "traps"),
+    "end an idle descent": ("descent", "if self._is_idling() or", "if False or", "traps, stopping"),
+    "drop one near a known point": ("descent", "SAME_MINIMUM)[0]:", "0)[0]:", "traps, stopping"),
+    "drop one near a known residual": ("descent", "_SAME_FIT = 0.15,", "_SAME_FIT = 0,", "traps, stopping"),
     "measure slopes after a poor step": ("descent", "if (poor or stalled) and", "if stalled and", "standard, own"),
     "measure slopes before ending": ("descent", "if (poor or stalled) and", "if poor and", "standard, own"),
     "survey closer after failures": ("descent", "in (1, 3, 10):", "in (1,):", "awkward"),
@@ -173,16 +194,8 @@ HEURISTICS = {
     "follow a check's slopes": ("deterministic", "if not check.followed and", "if False and", "traps, verdict"),
     "leave plateaus by their edges": ("deterministic", "(shrunk + edges)", "(shrunk)", "traps, sloppy"),
     "leave plateaus toward zero": ("check", "_MOST_DECADES = 12", "_MOST_DECADES = 0", "traps"),
-    "integer neighbours": ("restarts", "= _integer_neighbour(evidence, state)", "= None", "awkward"),
-    "several scouts": ("restarts", "1 if d > _FEW else", "1 if True else", "traps"),
     "noisy: find before averaging": ("noisy", "_FINDING = 0.4", "_FINDING = 0.0", "noisy own, noisy standard"),
-    "noisy: keep a step's points apart": (
-        "noisy",
-        "std *= left_by(tries[chosen[-1]])",
-        "pass",
-        "noisy own, noisy standard",
-    ),
-    "noisy: widen with the misfit": ("noisy", "_REACH = 0.4", "_REACH = 0.0", "noisy own"),
+    "noisy: widen with the misfit": ("noisy", "_REACH = 0.4", "_REACH = 0.0", "noisy own, noisy misfit"),
     "noisy: stay at one root": ("noisy", "_ALONG_ROOTS = 0.01", "_ALONG_ROOTS = 1", "noisy roots"),
     "noisy: discount far points": ("pooling", "counts + _FAR_OFF *", "counts + 0 *", "noisy own, noisy standard"),
     "noisy: zoom": ("window", "_LATEST, _LONGEST = 0.5,", "_LATEST, _LONGEST = 0.0,", "noisy verdict, noisy standard"),

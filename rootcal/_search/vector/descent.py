@@ -17,7 +17,7 @@ from ..notes import DescentState, Move, Phase
 from .neighbourhood import Local, local_model, stencil
 from .vector_kriging import whole_best_fit
 
-# %% ../../../nbs/search/vector/descent.ipynb #1042fe2f
+# %% ../../../nbs/search/vector/descent.ipynb #bd4e1a78
 RADIUS = 0.4  # a new descent's trust region: from near the middle it reaches most of the box
 SPACING = 0.2  # the farthest that its first neighbours lie
 SAME_MINIMUM = 0.02  # a descent this near to where another ended is taken to end there too
@@ -26,7 +26,6 @@ _TETHER = 1.2, 0.1  # the first reach from the start: this over d, and at least 
 _SURE = 0.1  # of the loss: a step that is predicted to leave less is not tethered
 _SHRINK = 0.7  # of the radius, after a poor step: its cause is often a stale slope, and not its length
 _GOOD, _POOR = 0.7, 0.1  # shares of the predicted gain above which the region grows, and below which it shrinks
-_HOPELESS = 0.05  # a descent whose step gains less than this share of its lag would need twenty more
 _ROUGHLY = 1e-5, 1e-4  # the least gain (of the loss) and radius: enough to rank one minimum against another
 _FINELY = 1e-9, 1e-8  # the same for the polish, near the limit of floating point
 _THROUGH_NOISE = 0.05, 0.02  # the same when a noisy search only wants to know the scale
@@ -76,14 +75,12 @@ class Descent:
         state, nothing = self.state, np.empty((0, len(self.x)))
         if state.phase is Phase.SURVEY and len(points := self._survey()):
             return points
-        if self._is_idling():
+        if self._is_idling() or (self.behind and self._nears_an_end()):
             return nothing
         poor = self._resize()
         local = local_model(self.evidence, state.centre, state.logs, self.scale)
         state.phase, state.logs = Phase.STEP, local.model.logs.tolist()
         move = self._choose(local)
-        if self._is_beaten(move):
-            return nothing
         stalled = self._has_stalled(move, poor)
         if (poor or stalled) and len(points := self._missing_directions(stalled)) and (stalled or self.count == 1):
             return points
@@ -96,15 +93,7 @@ class Descent:
         "The first neighbours: closer in, if those on both sides have failed."
         for shrink in (1, 3, 10):
             h = self.scale * self.state.radius * spacing(len(self.x)) / RADIUS / shrink
-            points = stencil(
-                self.evidence,
-                self.x,
-                h,
-                self.rng,
-                cover=_COVER / shrink,
-                most=len(self.x),
-                integers=not self.state.lock,
-            )
+            points = stencil(self.evidence, self.x, h, self.rng, cover=_COVER / shrink, most=len(self.x))
             if 0 < len(points) < self.evidence.left:
                 return points
         return points[:0]
@@ -147,7 +136,7 @@ class Descent:
         "The metamodel's best point within `radius`, and the box searched."
         setting, reach = self.evidence.setting, radius * self.scale
         level = 1 / np.maximum(setting.levels - 1, 1)
-        may_change = (reach >= level / 8) & (not self.state.lock)  # in a much smaller region, a whole step is a guess
+        may_change = reach >= level / 8  # in a much smaller region, a whole step is a guess
         reach = np.where(setting.levels > 0, np.maximum(reach, level) * may_change, reach)
         box = np.clip([self.x - reach, self.x + reach], 0, 1)
         return setting.snap(self._tethered(local, box)), box
@@ -184,11 +173,6 @@ class Descent:
             self.state.dared = [*self.state.dared[-8:], point.tolist()]
             return point
         return np.asarray(tries[losses.argmin()])
-
-    def _is_beaten(self, move: Move) -> bool:
-        "Whether this descent trails the best one, and either nears a known minimum or cannot catch up."
-        hopeless = move.gain < _HOPELESS * self.behind and self.state.radius < RADIUS
-        return bool(self.behind and (hopeless or (not self.state.lock and self._nears_an_end())))
 
     def _nears_an_end(self) -> bool:
         "Whether an earlier descent ended at nearly this point, or with nearly this residual."

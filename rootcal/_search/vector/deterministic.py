@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['magnitudes', 'last_state', 'checked', 'propose']
 
-# %% ../../../nbs/search/vector/deterministic.ipynb #d2c5f1d8
+# %% ../../../nbs/search/vector/deterministic.ipynb #2c349fd6
 from copy import deepcopy
 from dataclasses import replace
 
@@ -20,11 +20,11 @@ from .check import Examination, begin_check
 from .descent import RADIUS, Descent, spacing
 from .ladder import zoomed
 from .neighbourhood import stencil
-from .restarts import Start, next_start
+from .restarts import next_start
 from .ring import probes
 from .spare import is_waiting, new_scouts, spare_runs
 
-# %% ../../../nbs/search/vector/deterministic.ipynb #73aa5b1a
+# %% ../../../nbs/search/vector/deterministic.ipynb #4ad7f988
 _RESERVE = 6  # times d + 1: the runs kept from restarts, for the polish and the check
 _AMPLE = 10  # times d + 1: a budget that can check each minimum as it is found
 _POLISH_RADIUS = 0.01  # the best point is already near its minimum
@@ -106,9 +106,9 @@ class _Search:
         "The known scale, or a smaller one for a parameter whose value is tiny beside its range."
         return np.minimum(self.state.units or 1.0, _first_scale(self.evidence.setting, self.evidence.points[site]))
 
-    def begin(self, site: int, radius: float, *, lock: bool = False) -> None:
+    def begin(self, site: int, radius: float) -> None:
         state = self.state
-        state.phase, state.centre, state.radius, state.lock = Phase.SURVEY, site, radius, lock
+        state.phase, state.centre, state.radius = Phase.SURVEY, site, radius
         state.origin, state.step, state.logs, state.record = site, None, None, None
         state.scale, state.resumed = self.scale_at(site).tolist(), False
 
@@ -209,9 +209,9 @@ class _Search:
 
     def restart(self) -> Array:
         start = next_start(self.evidence, self.state)
-        if not isinstance(start, Start):
+        if not isinstance(start, int):
             return start
-        self.begin(start.site, start.radius, lock=start.lock)
+        self.begin(start, RADIUS)
         return self.descend()
 
 

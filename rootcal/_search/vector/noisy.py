@@ -23,7 +23,7 @@ from rootcal._search.vector.vector_kriging import (
 )
 from .window import Window, found_window, is_lost, is_zooming
 
-# %% ../../../nbs/search/vector/noisy.ipynb #44ef9597
+# %% ../../../nbs/search/vector/noisy.ipynb #77a11db9
 _FINDING = 0.4  # the share of the budget that may go on finding the basin
 _GROWTH = 0.15  # each step adds this share to the runs so far
 _REACH = 0.4  # of the squared residual: how much the surrounding runs change it, to balance slope against level
@@ -54,20 +54,7 @@ def _find(evidence: Evidence, fit: Pooled, axes: Array, count: int, kappa: float
     offsets = np.repeat([0.5, 1, 2, 4], 30 + count)[:, None] * rng.standard_normal((120 + 4 * count, d)) / np.sqrt(d)
     tries = np.vstack([fit.best, _runnable(evidence, np.vstack([fit.best + offsets @ axes.T, rng.random((100, d))]))])
     distance, std = np.linalg.norm(fit.model.mean(tries), axis=1), np.sqrt(fit.model.variances(tries).sum(1))
-
-    def left_by(point: Array) -> Array:
-        "The share of the uncertainty that will be left once `point` has been run."
-        apart = (tries - point) / (0.2 * fit.model.width * fit.model.lengths)
-        return np.asarray(np.sqrt(-np.expm1(-(apart**2).sum(1))))
-
-    chosen = []
-    for point in evidence.points[evidence.under_way > 0]:
-        std *= left_by(point)
-    for _ in range(count):
-        chosen.append(np.argmin(distance - kappa * std))
-        distance[chosen[-1]] = np.inf
-        std *= left_by(tries[chosen[-1]])
-    return tries[chosen]
+    return tries[np.argsort(distance - kappa * std)[:count]]
 
 
 def _surround(evidence: Evidence, fit: Pooled, axes: Array, count: int, rng: np.random.Generator) -> Array:
