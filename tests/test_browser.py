@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 from contextlib import contextmanager, suppress
+from itertools import cycle
 
 import psutil
 import pytest
@@ -55,9 +56,17 @@ def test_moving_a_slider_changes_the_picture(page, voila, notebook):
     expect(picture).to_be_visible(timeout=180_000)
     before, source = picture.screenshot(), picture.get_attribute("src")
     slider = page.locator(".widget-vbox", has=page.locator("img.widget-image")).last.locator(".widget-slider").first
-    slider.locator(".widget-readout").fill("99")  # past its end, where it stops
-    slider.locator(".widget-readout").press("Enter")
-    expect(picture).not_to_have_attribute("src", source, timeout=30_000)
+    ends = cycle(["99", "-99"])  # past either end, where it stops
+
+    def has_redrawn():
+        """A move is lost if the page is still connecting its controls, so it is made again."""
+        slider.locator(".widget-readout").fill(next(ends))
+        slider.locator(".widget-readout").press("Enter")
+        with suppress(AssertionError):
+            expect(picture).not_to_have_attribute("src", source, timeout=10_000)
+        return picture.get_attribute("src") != source
+
+    wait_for(has_redrawn, 60)
     assert picture.screenshot() != before
 
 

@@ -83,7 +83,7 @@ def exact_plane(runs: Runs, point: Array, covariance: Array) -> Plane:
     bend = np.where(logarithmic, curved, straight)
     return Plane(here, slopes, outputs.min(0), logarithmic=logarithmic, bend=bend)
 
-# %% ../../nbs/record/nearby.ipynb #c4b07b2d
+# %% ../../nbs/record/nearby.ipynb #cedae858
 _GROWING = 2  # an output that changes by this factor among the runs may be better fitted in its logarithm
 
 
@@ -101,7 +101,8 @@ def noisy_plane(runs: Runs, point: Array) -> Plane:
     near = nearest(runs, point, 0.5)
     offsets, outputs = runs.points[near] - point, runs.outputs_of(near)
     distance = _distances(offsets, offsets.T @ offsets / len(near))[1]
-    weights = 1 / (1 + (distance / (2 * np.median(distance) + 1e-300)) ** 4)
+    usual = np.median(distance) or distance.mean() or 1  # most runs, or all, may lie on the point itself
+    weights = 1 / (1 + (distance / (2 * usual)) ** 4)
     known = np.isfinite(outputs).all(0)
     outputs, (design, solve) = np.where(known, outputs, 0).clip(-1e150, 1e150), _regress(offsets, weights)
     spare, positive = max(1 - design.shape[1] / len(near), 0.1), (outputs > 0).all(0)
