@@ -64,6 +64,22 @@ def _stopping(name, seed):
     return _left(len(result.history) / sweep, 60) if data.digits(result.theta) > 2 else 0.0
 
 
+RIPPLED = {
+    "wave": (lambda t: t[1] * np.sin(t[0] * TIME / 2), [(1, 14), (0.2, 2)]),
+    "chirp": (lambda t: np.cos(t[0] * TIME + t[1] * TIME**2), [(0.3, 2), (0, 0.1)]),
+    "ringing": (lambda t: t[2] * np.exp(-t[1] * TIME) * np.cos(t[0] * TIME), [(0.5, 6), (0.02, 0.3), (0.5, 3)]),
+}
+
+
+def _many_minima(name, seed):
+    (model, bounds), rng = RIPPLED[name], np.random.default_rng([seed, 13])
+    exact, sweep = model(rng.uniform(*np.transpose(bounds))), len(bounds) + 1
+    observed = rng.normal(exact, 0.05)
+    result = fit(model, observed, bounds, 100 * sweep, seed, noisy=False, early_stop=True)
+    found = np.sum((model(result.theta) - observed) ** 2) <= np.sum((exact - observed) ** 2)
+    return _left(len(result.history) / sweep, 100) if found else 0.0
+
+
 def _verdict(name, seed):
     found = families.outcome(name, seed)
     return float(found["reliable"] and (found["error"] < 2 * found["half"]).all())
@@ -155,6 +171,7 @@ def suites() -> dict[str, tuple]:
         "own": (_own, exact, 6),
         "batches": (_batches, exact, 6),
         "stopping": (_stopping, exact, 6),
+        "many minima": (_many_minima, RIPPLED, 24),
         "sloppy": (_sloppy, sloppy.MODELS, 8),
         "awkward": (_awkward, AWKWARD, 12),
         "traps": (_traps, ["spring", "narrow_peak", "saturation", "cooling", "good_start", "thermostat"], 12),
@@ -173,9 +190,15 @@ HEURISTICS = {
     "tether": ("descent", "while there > _SURE * here and", "while False and", "standard, sloppy"),
     "free a sure step": ("descent", "_SURE = 0.1 ", "_SURE = -1 ", "standard, own"),
     "doubt the slopes": ("neighbourhood", "_DOUBT = 0.03 ", "_DOUBT = 0.0 ", "standard, own, awkward"),
-    "end an idle descent": ("descent", "if self._is_idling() or", "if False or", "traps, stopping"),
-    "drop one near a known point": ("descent", "SAME_MINIMUM)[0]:", "0)[0]:", "traps, stopping"),
-    "drop one near a known residual": ("descent", "_SAME_FIT = 0.15,", "_SAME_FIT = 0,", "traps, stopping"),
+    "end an idle descent": ("descent", "if self._is_idling() or", "if False or", "traps, stopping, many minima"),
+    "drop a hopeless descent": ("descent", "_HOPELESS = 0.05 ", "_HOPELESS = -1e99 ", "traps, stopping, many minima"),
+    "drop one near a known point": ("descent", "SAME_MINIMUM)[0]:", "0)[0]:", "traps, stopping, many minima"),
+    "drop one near a known residual": (
+        "descent",
+        "_SAME_FIT = 0.15,",
+        "_SAME_FIT = 0,",
+        "traps, stopping, many minima",
+    ),
     "measure slopes after a poor step": ("descent", "if (poor or stalled) and", "if stalled and", "standard, own"),
     "measure slopes before ending": ("descent", "if (poor or stalled) and", "if poor and", "standard, own"),
     "survey closer after failures": ("descent", "in (1, 3, 10):", "in (1,):", "awkward"),

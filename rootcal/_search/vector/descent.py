@@ -26,6 +26,7 @@ _TETHER = 1.2, 0.1  # the first reach from the start: this over d, and at least 
 _SURE = 0.1  # of the loss: a step that is predicted to leave less is not tethered
 _SHRINK = 0.7  # of the radius, after a poor step: its cause is often a stale slope, and not its length
 _GOOD, _POOR = 0.7, 0.1  # shares of the predicted gain above which the region grows, and below which it shrinks
+_HOPELESS = 0.05  # a descent whose step gains less than this share of its lag would need twenty more
 _ROUGHLY = 1e-5, 1e-4  # the least gain (of the loss) and radius: enough to rank one minimum against another
 _FINELY = 1e-9, 1e-8  # the same for the polish, near the limit of floating point
 _THROUGH_NOISE = 0.05, 0.02  # the same when a noisy search only wants to know the scale
@@ -81,6 +82,8 @@ class Descent:
         local = local_model(self.evidence, state.centre, state.logs, self.scale)
         state.phase, state.logs = Phase.STEP, local.model.logs.tolist()
         move = self._choose(local)
+        if self.behind and move.gain < _HOPELESS * self.behind and state.radius < RADIUS:
+            return nothing
         stalled = self._has_stalled(move, poor)
         if (poor or stalled) and len(points := self._missing_directions(stalled)) and (stalled or self.count == 1):
             return points
