@@ -5,7 +5,6 @@ import socket
 import subprocess
 import sys
 from contextlib import contextmanager, suppress
-from itertools import cycle
 
 import psutil
 import pytest
@@ -56,17 +55,9 @@ def test_moving_a_slider_changes_the_picture(page, voila, notebook):
     expect(picture).to_be_visible(timeout=180_000)
     before, source = picture.screenshot(), picture.get_attribute("src")
     slider = page.locator(".widget-vbox", has=page.locator("img.widget-image")).last.locator(".widget-slider").first
-    ends = cycle(["99", "-99"])  # past either end, where it stops
-
-    def has_redrawn():
-        """A move is lost if the page is still connecting its controls, so it is made again."""
-        slider.locator(".widget-readout").fill(next(ends))
-        slider.locator(".widget-readout").press("Enter")
-        with suppress(AssertionError):
-            expect(picture).not_to_have_attribute("src", source, timeout=10_000)
-        return picture.get_attribute("src") != source
-
-    wait_for(has_redrawn, 60)
+    slider.locator(".widget-readout").fill("99")  # past its end, where it stops
+    slider.locator(".widget-readout").press("Enter")
+    expect(picture).not_to_have_attribute("src", source, timeout=30_000)
     assert picture.screenshot() != before
 
 
@@ -95,3 +86,11 @@ def test_jupyterlab_collapses_what_the_site_hides():
         for cell in json.loads((ROOT / "nbs" / path).read_text(encoding="utf-8"))["cells"]:
             if {"#| hide\n", "#| echo: false\n", "#| code-fold: true\n"} & set(cell["source"]):
                 assert cell["metadata"] == {"jupyter": {"source_hidden": True}}, f"run `make notebooks NB=nbs/{path}`"
+
+
+def test_each_widget_is_checked_after_every_other_cell():
+    for path in NOTEBOOKS:
+        cells = json.loads((ROOT / "nbs" / path).read_text(encoding="utf-8"))["cells"]
+        code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+        if any("widget = Live(" in source for source in code):
+            assert "widget.check()" in code[-1], path

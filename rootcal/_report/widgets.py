@@ -123,6 +123,7 @@ class Live(ipywidgets.VBox):  # type: ignore[misc]
 
     def check(self) -> None:
         "Draw every choice of each list and both ends of each slider, and fail if a control changes nothing."
+        assert self.png() == self.picture.value, "a later cell has changed something that the picture is drawn from"
         for name, control in self.controls.items():
             values = [value for _, value in self.choices(name)]
             tried = values if hasattr(control, "options") else [values[0], values[-1]]
