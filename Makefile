@@ -1,8 +1,10 @@
-# Each target makes the environment that it needs. Only Python 3.11 or later and make are required.
+# Each target makes the environment that it needs. Only Python 3.11 or later and make are required,
+# but for test-versions, which also takes micromamba, mamba or conda.
 PYTHON ?= python3
+CONDA := $(shell command -v micromamba || command -v mamba || command -v conda)
 DEV := PATH="$(CURDIR)/.venv/bin:$$PATH"
 
-.PHONY: demo test docs lab export notebooks experiments bench
+.PHONY: demo test test-versions docs quarto lab export notebooks experiments bench
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python tools/demo.py
@@ -12,24 +14,33 @@ test: .venv/ready
 	$(DEV) ruff format --check
 	$(DEV) mypy rootcal
 	$(DEV) lint-imports --no-cache
-	$(DEV) python tools/export.py --check
 	$(DEV) python tools/test_notebooks.py
 	$(DEV) pytest -n 2 --dist loadfile
 
-docs: .venv/ready
-	$(DEV) python tools/book.py
+test-versions:
+	$(PYTHON) tools/test_versions.py "$(CONDA)"
+
+# nbdev keeps in _proc the pages of notebooks that are gone. The path is relative because it skips any file whose
+# path holds a folder that starts with a dot.
+docs: quarto
+	rm -rf _proc
+	$(DEV) nbdev_docs --path nbs
+	@echo "Open _docs/index.html. To search it too, run: $(PYTHON) -m http.server --bind 127.0.0.1 --directory _docs"
+
+quarto: .venv/ready
+	@$(DEV) CONDA="$(CONDA)" sh tools/quarto.sh
 
 # It listens on loopback alone and asks for the token that it prints, so root may run it, as is usual in a container.
 lab: .venv/ready
 	$(DEV) jupyter lab --ip=127.0.0.1 --allow-root --notebook-dir=nbs --LabApp.default_url=/lab/tree/start.ipynb $(LAB)
 
 export: .venv/ready
-	$(DEV) python tools/export.py
+	$(DEV) nbdev_export --path nbs
 
 # Run notebooks again and store their outputs: all of them, or NB=nbs/method/rss.ipynb.
 notebooks: export
 	$(DEV) python tools/execute.py $(NB)
-	$(DEV) python tools/export.py
+	$(DEV) nbdev_export --path nbs
 
 experiments: .venv/ready
 	$(DEV) python tools/experiments.py

@@ -2,10 +2,18 @@
 project:
   type: website
   output-dir: _docs
+  pre-render: python ../tools/pre_render.py
+  resources: [frames/, katex/]
+
+filters: [book.lua]
+wrap: preserve
 
 format:
   html:
     theme: litera
+    html-math-method: {method: katex, url: /katex/}
+    # Wide enough for a line of 120 characters, in a window of 1400 pixels.
+    grid: {sidebar-width: 230px, body-width: 980px, margin-width: 170px, gutter-width: 1rem}
     css: book.css
     toc: true
     toc-depth: 3

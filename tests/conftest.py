@@ -81,12 +81,16 @@ def script(tmp_path):
         process.communicate()
 
 
+def skip_for_want(reason):
+    """`make test` needs only Python and make, but .ci/run installs the rest and allows no test to be skipped."""
+    (pytest.fail if os.environ.get("ROOTCAL_SKIP_NOTHING") else pytest.skip)(reason)
+
+
 @pytest.fixture(scope="module")
 def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    chromium = next(filter(None, map(shutil.which, ["google-chrome", "chromium", "chromium-browser"])), None)
     if not chromium:
-        assert not os.environ.get("CI"), "CI must not skip the browser tests, but chromium is not on PATH"
-        pytest.skip("chromium is not on PATH, so the browser tests did not run")
+        skip_for_want("chromium is not on PATH, so the browser tests did not run")
     from playwright.sync_api import sync_playwright  # here, because scripts import this file and have no use for it
 
     with sync_playwright() as playwright:

@@ -35,9 +35,7 @@ def test_from_a_wheel_and_from_a_git_url(tmp_path):
     call(sys.executable, "-m", "build", "--outdir", tmp_path / "dist", cwd=source)  # the wheel is built from the sdist
     with tarfile.open(next((tmp_path / "dist").glob("*.tar.gz"))) as sdist:
         packed = {name.partition("/")[2] for name in sdist.getnames()}
-    needed = call(
-        *git, "ls-files", "tests", "tools", "nbs", "rootcal", "Makefile", "_quarto.yml", ".gitignore", cwd=source
-    )
+    needed = call(*git, "ls-files", ":!.github", cwd=source)
     assert set(needed.splitlines()) - packed == set()
     call(sys.executable, "-m", "venv", tmp_path / "venv", cwd=tmp_path)
     for requirement in (next((tmp_path / "dist").glob("*.whl")), f"git+{source.as_uri()}"):

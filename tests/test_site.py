@@ -1,18 +1,17 @@
-"""The built site, opened from its files: no kernel, no server and no network."""
+"""The site that `make docs` has built, with no kernel and no network."""
 
 import math
-import os
 import re
-import shutil
-import subprocess
-import sys
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from threading import Thread
 from urllib.parse import unquote, urlparse
 from urllib.request import url2pathname
 
 import numpy as np
 import pytest
-from conftest import NOTEBOOKS, ROOT
+from conftest import NOTEBOOKS, ROOT, skip_for_want
 from PIL import Image
 
 SITE = ROOT / "_docs"
@@ -21,8 +20,9 @@ TOO_WIDE = "things => things.filter(t => t.scrollWidth > t.clientWidth + 2).map(
 
 @pytest.fixture(scope="module", autouse=True)
 def site():
-    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-    subprocess.run([sys.executable, "tools/book.py"], cwd=ROOT, check=True, env=os.environ | {"PATH": path})
+    edited = max((ROOT / "nbs" / notebook).stat().st_mtime for notebook in NOTEBOOKS)
+    if not (SITE / "index.html").exists() or (SITE / "index.html").stat().st_mtime < edited:
+        skip_for_want("the site is missing or older than the notebooks; `make docs` builds it")
 
 
 def visit(page, notebook):
@@ -49,7 +49,7 @@ def faults(page):
     page.locator("main details").evaluate_all("folds => folds.forEach(fold => fold.open = true)")
     page.set_viewport_size({"width": 1400, "height": 900})
     yield from (f"too wide: {code}" for code in page.locator("main div.sourceCode, main pre").evaluate_all(TOO_WIDE))
-    if shutil.which("npm"):  # without it KaTeX is not bundled
+    if (SITE / "katex").exists():
         if page.locator(".math").count() != page.locator(".math .katex").count():
             yield "a formula is not typeset"
         page.set_viewport_size({"width": 375, "height": 700})
@@ -59,6 +59,8 @@ def faults(page):
 
 def test_every_page_reads_cleanly(page):
     found = []
+    page.on("request", lambda sent: urlparse(sent.url).hostname and found.append(f"asks another host: {sent.url}"))
+    page.on("requestfailed", lambda sent: "/site_libs/" in sent.url or found.append(f"missing: {sent.url}"))
     for notebook in NOTEBOOKS:
         assert f"- {notebook}" in (ROOT / "_quarto.yml").read_text(), "it is not in the sidebar"
         visit(page, notebook)
@@ -100,6 +102,22 @@ def test_a_frame_is_what_the_live_widget_draws(page):
         pixels = np.array(Image.open(file_at(page.locator(".sliders img").evaluate("i => i.src"))).convert("RGB"), int)
         rows.append(np.flatnonzero((pixels[..., 2] - pixels[..., 0] > 100).any(1)).max())
     assert lifts == [-1, -0.75, -0.5, 1] and np.corrcoef(lifts, rows)[0, 1] < -0.999
+
+
+def test_search_and_formulas_work_when_served_from_a_folder(page):
+    """Browsers run Quarto's search only on a served site. A forge serves it below the top of its host."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=SITE.parent)) as server:
+        Thread(target=server.serve_forever, daemon=True).start()
+        faults = []
+        page.on("requestfailed", lambda request: faults.append(request.url))
+        page.on("pageerror", lambda error: faults.append(error.message))
+        page.goto(f"http://127.0.0.1:{server.server_port}/_docs/method/kriging.html")
+        assert page.locator(".math .katex" if (SITE / "katex").exists() else "math").count() > 5
+        page.locator("#quarto-search input").first.press_sequentially("HYMOD")
+        page.locator(".search-result-link[href*='guides/hymod']").first.click()
+        page.wait_for_url("**/_docs/guides/hymod.html*")
+        server.shutdown()
+    assert not faults
 
 
 def test_the_site_is_small():

@@ -136,7 +136,7 @@ def _control(name: str, slider: bool, labels: list[str], start: int) -> str:
 
 
 def html(page: Path, number: int, alt: str) -> str:
-    """A page's widget, for nbs/sliders.html to drive. Its frames belong in frames/ at the top of the site."""
+    """A page's widget, for nbs/sliders.html to drive. Its frames are in frames/ at the top of the site."""
     controls = _stored(page)["widgets"][number]
     address = f"{'../' * (len(page.parts) - 1)}frames/{page.with_suffix('').as_posix()}/{number}"
     first = "-".join(str(control["start"]) for control in controls)

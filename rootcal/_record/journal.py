@@ -82,7 +82,7 @@ def _array(stored: bytes) -> Array:
 
 def connect(path: Path) -> sqlite3.Connection:
     "By its plain path, since SQLite rejects the URI of a Windows network share. It waits a second for a lock."
-    return sqlite3.connect(path, 1.0, isolation_level=None, check_same_thread=False)
+    return sqlite3.connect(path, timeout=1.0, isolation_level=None, check_same_thread=False)
 
 
 def upgrade(db: sqlite3.Connection) -> None:
