@@ -96,28 +96,27 @@ website:
               - method/models.ipynb
           - section: The vector search
             contents:
+              - search/vector/search.ipynb
               - search/vector/vector_kriging.ipynb
-              - search/vector/neighbourhood.ipynb
+              - search/vector/local_model.ipynb
+              - search/vector/step.ipynb
+              - search/vector/geometry.ipynb
               - search/vector/descent.ipynb
               - search/vector/restarts.ipynb
-              - search/vector/deterministic.ipynb
-              - search/vector/ladder.ipynb
-              - search/vector/ring.ipynb
+              - search/vector/differences.ipynb
+              - search/vector/axial.ipynb
               - search/vector/check.ipynb
-              - search/vector/answer.ipynb
-              - search/vector/pooling.ipynb
-              - search/vector/noisy.ipynb
-              - search/vector/window.ipynb
-              - search/vector/subset.ipynb
+              - search/vector/averaging.ipynb
+              - search/vector/sample.ipynb
+              - search/vector/mini_batches.ipynb
               - search/vector/row_fit.ipynb
-              - search/vector/rows.ipynb
-              - search/vector/spare.ipynb
-              - search/vector/heuristics.ipynb
+              - search/vector/fit.ipynb
+              - search/vector/state.ipynb
+              - search/vector/settings.ipynb
           - section: Every search
             contents:
               - search/sites.ipynb
               - search/contract.ipynb
-              - search/notes.ipynb
               - search/design.ipynb
               - search/judging.ipynb
               - search/methods.ipynb
@@ -142,7 +141,9 @@ website:
               - record/plan.ipynb
               - record/ledger.ipynb
               - record/failures.ipynb
+              - record/fits.ipynb
               - record/pickled.ipynb
+              - record/migration.ipynb
               - record/nearby.ipynb
               - record/scoring.ipynb
               - record/reuse.ipynb

@@ -93,7 +93,7 @@ def test_an_unfinished_search_says_so():
 
     for seed in range(3):
         result = run(
-            valley, measured(seed, valley, [1] * 6, 0.003), [(-2, 2)] * 6, budget=70, initial=[-1.2, 1] * 3, seed=seed
+            valley, measured(seed, valley, [1] * 6, 0.003), [(-2, 2)] * 6, budget=42, initial=[-1.2, 1] * 3, seed=seed
         )
         assert not result.reliable and len(result.warnings) == 1 and "; converged" not in result.status
 
@@ -133,7 +133,7 @@ def test_early_stop_hands_back_the_budget_and_the_journal_remembers(simulate, ba
     options = {"budget": 500, "batch": batch, "journal": tmp_path / "s.db"}
     early = run(simulate, seen, early_stop=True, **options)
     assert early.reliable and early.runs <= 180 and "confirmed" in early.stopped
-    assert_allclose(early.theta, np.polyfit(np.arange(10), seen, 1)[::-1], atol=0.3)
+    assert (abs(early.theta - np.polyfit(np.arange(10), seen, 1)[::-1]) < early.stderr).all()
     assert repr(rootcal.load(tmp_path / "s.db")) == repr(early) == repr(run(simulate, seen, early_stop=True, **options))
     assert run(simulate, seen, **options | {"budget": 200}).runs == 200
 

@@ -22,8 +22,9 @@ from .._problem.observations import Observations
 from .._problem.parameters import Parameters
 from .._search.contract import Evidence
 from .._search.vector.root_finding import VectorRootFinding
-from .._search.vector.subset import spread_order
-from .._search.vector.vector_kriging import VectorKriging, best_fit, principal_directions
+from .._search.vector.sample import spread_order
+from .._search.vector.step import best_fit
+from .._search.vector.vector_kriging import VectorKriging, principal_directions
 from ..kriging import Kriging
 from ..residuals import Split
 from ..theory import Constants
@@ -132,7 +133,8 @@ _FLAT = 0.3  # of the change in the RMSE: a mean that changes less wastes most o
 
 def _judge(evidence: Evidence, surfaces: _Surfaces, start: Array, unit: float) -> Assessment:
     d = len(start)
-    best = best_fit(surfaces.model, start, np.outer([0.0, 1.0], np.ones(d)), surfaces.shift)
+    model, cube = surfaces.model, np.outer([0.0, 1.0], np.ones(d))
+    best = best_fit(lambda at: model.mean(at) + surfaces.shift, model.jacobian, start, cube, scale=np.ones(d))
     points = np.vstack([best, _spread_out(d, 512)])
     roots = _roots(surfaces, points)
     found = len(roots) > 0

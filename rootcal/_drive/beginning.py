@@ -24,8 +24,8 @@ from .._record.ledger import Ledger
 from .._record.plan import Plan
 from .._record.reuse import Source, bring_in, from_study, from_table, is_path
 from .._report.result import Result
+from .._search.contract import Note
 from .._search.methods import choose_method
-from .._search.notes import Note
 
 # %% ../../nbs/drive/beginning.ipynb #e6de1013
 MAX_BUDGET = 20_000

@@ -88,6 +88,8 @@ class DrivenStudy(Study):
 
     def _take_back(self, size: int) -> None:
         ledger, entries = self._ledger, list(self._ledger.entries)
+        if self._journal:
+            self._journal.forget_state()  # it rests on those outputs
         for entry, output in ledger.successes():
             failure = Outcome(reason=f"{CUT_SHORT}it is {output.tolist()!s:.200}, and another run gave {size} values")
             if self._journal:

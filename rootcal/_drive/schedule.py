@@ -14,11 +14,11 @@ from .._base import one_thread
 from .._record.ledger import Ledger
 from .._record.plan import Entry, Plan
 from .._report.summarise import Stop
-from .._search.notes import Note
+from .._search.contract import Note
 from .._search.sites import Trial
 
 # %% ../../nbs/drive/schedule.ipynb #5ece125e
-_SCOUTS = 4  # runs at a time until one has worked, so that a broken simulator costs little
+_AT_FIRST = 4  # runs at a time until one has worked, so that a broken simulator costs little
 _Wanted = tuple[int | None, Trial]  # one run, with the number of its trial; None for a repeat that only tests something
 
 
@@ -59,7 +59,7 @@ def next_batch(ledger: Ledger, batch: int | None) -> Batch:
 def _size(ledger: Ledger, batch: int | None, left: int) -> int:
     if ledger.losing_streak:  # is it the parameters, or has something else broken? One repeat will tell
         return 1
-    return min(batch or (_SCOUTS if ledger.layout is None else left), left)
+    return min(batch or (_AT_FIRST if ledger.layout is None else left), left)
 
 
 def _repeat(ledger: Ledger) -> list[_Wanted]:

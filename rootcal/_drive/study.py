@@ -31,8 +31,7 @@ from .._record.writer import Journal
 from .._report.cautions import about_the_call, unmatched
 from .._report.result import Result
 from .._report.summarise import Stop, summarise
-from .._search.contract import Method
-from .._search.notes import Note
+from .._search.contract import Method, Note
 
 # %% ../../nbs/drive/study.ipynb #19ea1625
 @dataclass(frozen=True, eq=False)
@@ -178,7 +177,7 @@ class Study:
         if batch.entries:
             if self._journal:
                 self._journal.add_batch(ledger.plan, batch.entries, batch.note)
-            ledger.notes.append(batch.note)
+            ledger.remember(batch.note)
             ledger.add(batch.entries)
             self._queue |= dict.fromkeys(entry.id for entry in batch.entries)
         return bool(batch.entries)

@@ -24,8 +24,8 @@ from .._problem.outputs import Outcome
 from .._problem.series import Series
 from .ledger import Ledger
 from .locks import JournalError, patiently
+from .migration import note_from, state_from
 from .plan import Entry, Plan
-from .._search.notes import note_from_json
 
 # %% ../../nbs/record/journal.ipynb #76b4c031
 FORMAT = 4
@@ -36,7 +36,7 @@ _FEATURES = """CREATE TABLE features (  -- numbers that describe the rows of inp
 )"""
 _SCHEMA = (
     _FEATURES,
-    """CREATE TABLE study (  -- the plan's settings, a digest of the simulator's code, and remarks
+    """CREATE TABLE study (  -- the plan's settings, a digest of the simulator's code, remarks, the search's state
         key TEXT PRIMARY KEY,
         value TEXT NOT NULL  -- JSON
     )""",
@@ -50,7 +50,7 @@ _SCHEMA = (
     )""",
     """CREATE TABLE batches (
         id INTEGER PRIMARY KEY,
-        note TEXT NOT NULL  -- JSON: the method's memory; a reader may ignore any key
+        note TEXT NOT NULL  -- JSON: the method's answer and search box at the time; a reader may ignore any key
     )""",
     """CREATE TABLE runs (  -- a run with neither output nor reason is under way
         id INTEGER PRIMARY KEY,
@@ -162,7 +162,8 @@ def _read(db: sqlite3.Connection, path: Path) -> tuple[Ledger, dict[str, Any]] |
 
 
 def _decode(db: sqlite3.Connection, version: int) -> tuple[Ledger, dict[str, Any]]:
-    stored = {key: json.loads(value) for key, value in db.execute("SELECT key, value FROM study")}
+    texts = dict(db.execute("SELECT key, value FROM study"))
+    stored = {key: json.loads(text) for key, text in texts.items() if key != "state"}
     series, weights = [], []
     for name, shape, observed, weight, labels in db.execute(
         "SELECT name, shape, observed, weights, labels FROM series ORDER BY position"
@@ -177,10 +178,11 @@ def _decode(db: sqlite3.Connection, version: int) -> tuple[Ledger, dict[str, Any
         entries.append(
             Entry(number, batch, trial, np.array(json.loads(point)), np.array(json.loads(theta)), row, stream, outcome)
         )
-    notes = [note_from_json(json.loads(note)) for (note,) in db.execute("SELECT note FROM batches ORDER BY id")]
+    notes = [json.loads(note) for (note,) in db.execute("SELECT note FROM batches ORDER BY id")]
     found = db.execute("SELECT shape, features FROM features").fetchone() if version > 1 else None
     features = found and _array(found[1]).reshape(json.loads(found[0]))
-    return Ledger(Plan.restore(stored, series, weights, features), entries, notes, stored.get("remarks")), stored
+    plan, state = Plan.restore(stored, series, weights, features), texts.get("state") or state_from(notes, entries)
+    return Ledger(plan, entries, map(note_from, notes), stored.get("remarks"), state), stored
 
 
 def _first_labels(dtype: str, labels: list[str]) -> Array:

@@ -23,8 +23,7 @@ from .failures import is_broken
 from .nearby import Runs
 from .plan import Entry, Plan
 from .scoring import Score, Scorer
-from .._search.contract import Evidence, Flight
-from .._search.notes import Note, Spare
+from .._search.contract import Evidence, Fit, Note
 from .._search.sites import Column, Table, Trial
 
 # %% ../../nbs/record/ledger.ipynb #bd991e06
@@ -48,6 +47,8 @@ class Ledger:
         entries: Iterable[Entry] = (),
         notes: Iterable[Note] = (),
         remarks: dict[str, str] | None = None,
+        state: str = "",
+        fit: Fit | None = None,
     ) -> None:
         self.plan, self.notes, self.remarks = plan, list(notes), dict(remarks or {})  # one note for each batch
         self.entries: list[Entry] = []
@@ -63,6 +64,8 @@ class Ledger:
         self._points = Column(float, len(plan.parameters.free))  # of each trial
         self._forget_residuals()
         self.add(entries)
+        self.state = state  # the method's latest
+        self.fit: Fit | None = fit  # of the runs as they are now, if it has been made
 
     def _forget_residuals(self, scored: dict[int, Array] | None = None) -> None:
         "Begin the table again: for plain least squares, or for residuals that an error model has `scored`."
@@ -72,7 +75,7 @@ class Ledger:
     def add(self, entries: Iterable[Entry]) -> None:
         for entry in entries:
             self.entries.append(entry)
-            self.open[entry.id] = None
+            self.open[entry.id], self.fit = None, None
             if entry.trial is not None:
                 if entry.trial == len(self._trials):
                     self._trials.append([])
@@ -82,10 +85,16 @@ class Ledger:
             if entry.outcome:
                 self.end(entry.id, entry.outcome)
 
+    def remember(self, note: Note) -> None:
+        "Take the note of the next batch."
+        self.notes.append(replace(note, state=None))
+        self.state = note.state or self.state
+
     def end(self, number: int, outcome: Outcome) -> None:
         "Take the outcome of a run that was open."
         entry = self.entries[number] = replace(self.entries[number], outcome=outcome)
         del self.open[number]
+        self.fit = None
         if entry.trial is not None:
             self._news.add(entry.trial)
             if (
@@ -123,7 +132,8 @@ class Ledger:
 
     def until(self, batches: int) -> "Ledger":
         "A copy that holds only the first `batches`."
-        return Ledger(self.plan, [e for e in self.entries if e.batch < batches], self.notes[:batches], self.remarks)
+        entries, fit = [e for e in self.entries if e.batch < batches], self.fit if batches == len(self.notes) else None
+        return Ledger(self.plan, entries, self.notes[:batches], self.remarks, self.state, fit)
 
     def without_residuals(self) -> Self:
         "This ledger, with the memory that they take given back."
@@ -184,6 +194,8 @@ class Ledger:
         "Whether the study may stop early, and has reached the point at which it does."
         if not self.plan.early_stop or not self.works:
             return False
+        if self.fit and self.fit.verdict.confirmed:
+            return True
         with one_thread():
             return self.plan.method.confirmed(self.evidence())
 
@@ -219,28 +231,6 @@ class Ledger:
     def trials(self) -> list[list[Entry]]:
         "The runs of each trial."
         return list(map(self.runs_of, range(self.trial_count)))
-
-    def _flight(self) -> Flight:
-        "What is under way, from the view of the last decision."
-        out = sorted({trial for number in self.open if (trial := self.entries[number].trial) is not None})
-        if not out:
-            return Flight()
-
-        def batch_of(trial: int) -> int:
-            return self.entries[self._trials[trial][0]].batch
-
-        latest = reversed(range(self.trial_count))
-        spare = set(takewhile(lambda trial: isinstance(self.notes[batch_of(trial)].state, Spare), latest))
-        decided = batch_of(self.trial_count - len(spare) - 1)
-        return Flight(tuple(out), tuple(trial for trial in out if batch_of(trial) == decided), len(spare - set(out)))
-
-    def _valid_notes(self) -> list[Note]:
-        "The notes, less any decision that rested on outputs which later proved to be cut short."
-        first = next((entry.batch for entry, _ in self.successes()), len(self.notes))
-        early = self.notes[: first + 1]
-        if not any(note.best for note in early):
-            return self.notes
-        return [Note() if note.best else note for note in early] + self.notes[first + 1 :]
 
     def _outputs(self, runs: list[Entry]) -> Array:
         "One trial's outputs, a row for each row of `inputs`."
@@ -337,8 +327,8 @@ class Ledger:
             failed=table.failed.values,
             signed=table.signed.values,
             square=table.square.values,
-            notes=self._valid_notes(),
-            flight=self._flight(),
+            state=self.state,
+            flight=tuple(sorted({t for number in self.open if (t := self.entries[number].trial) is not None})),
             budget=self.reused_trials + plan.budget // self.runs_per_trial,
             features=plan.features,
             reused=self.reused_trials,

@@ -11,8 +11,8 @@ from typing import Any
 from .._problem.outputs import Outcome
 from .._problem.series import Series
 from .ledger import Ledger
+from .migration import note_from, state_from
 from .plan import Entry, Plan
-from .._search.notes import note_from_json, note_to_json
 
 # %% ../../nbs/record/pickled.ipynb #eb3462ee
 VERSION = 3
@@ -26,7 +26,8 @@ def to_plain(ledger: Ledger) -> dict[str, Any]:
         "weights": data.weights,
         "features": ledger.plan.features,
         "runs": [vars(entry) | {"outcome": entry.outcome and vars(entry.outcome)} for entry in ledger.entries],
-        "notes": [note_to_json(note) for note in ledger.notes],
+        "notes": [note.to_plain() for note in ledger.notes],
+        "state": ledger.state,
         "remarks": ledger.remarks,
     }
 
@@ -36,4 +37,5 @@ def from_plain(state: dict[str, Any]) -> Ledger:
         state["settings"], [Series.restore(**series) for series in state["series"]], state["weights"], state["features"]
     )
     entries = [Entry(**run | {"outcome": run["outcome"] and Outcome(**run["outcome"])}) for run in state["runs"]]
-    return Ledger(plan, entries, [note_from_json(note) for note in state["notes"]], state.get("remarks"))
+    search = state["state"] if "state" in state else state_from(state["notes"], entries)
+    return Ledger(plan, entries, map(note_from, state["notes"]), state.get("remarks"), search)

@@ -18,8 +18,7 @@ from .._problem.likelihood import Term
 from .._problem.priors import Prior
 from .._problem.whitening import Whitening
 from .nearby import Runs, deviations, nearest, noisy_plane, site_means
-from .._search.contract import Stated
-from .._search.notes import DescentState, NoisyState, Note, Stage
+from .._search.contract import Note, Stated
 
 # %% ../../nbs/record/scoring.ipynb #0d0b2611
 _FAR_SHORT = 1e6  # a noisy output that falls further short of the data than this factor is as good as zero
@@ -180,10 +179,8 @@ class Scorer:
 
     def noisy(self, runs: Runs, notes: Sequence[Note], at: Array | None = None) -> Score:
         "With the weights that hold `at` a point, or at the search's last answer."
-        searched = (n for n in reversed(notes) if isinstance(n.state, DescentState | NoisyState) and n.best)
-        note = next(searched, Note())
-        found = isinstance(note.state, NoisyState)
-        point = np.array(note.best) if found and at is None else at
+        note = next((note for note in reversed(notes) if note.best), Note())
+        point = np.array(note.best) if note.pooled and at is None else at
         plane = None if point is None else noisy_plane(runs, point)
         terms, reference = [], []
         for term in self._terms:
@@ -193,8 +190,7 @@ class Scorer:
             else:
                 reference.append(term.possible(plane.level[term.where], 1 / plane.runs))
                 terms.append(term.fitted(reference[-1]))
-        settled = isinstance(note.state, NoisyState) and note.state.stage in (Stage.AVERAGE, Stage.CONFIRM)
-        settled, simulated = settled or at is not None, [term.simulated for term in terms]
+        settled, simulated = note.settled or at is not None, [term.simulated for term in terms]
         score = Score(terms, self._priors, 1.0, reference, finding=not settled and not all(simulated))
         if not any(simulated):
             return score

@@ -27,7 +27,7 @@ from .journal import blob, connect, located, outcome_to_row, read, upgrade, wait
 from .ledger import Ledger
 from .locks import BusyError, JournalError, explained, is_held_here, patiently, take_lock
 from .plan import Entry, Plan
-from .._search.notes import Note, note_to_json
+from .._search.contract import Note
 
 # %% ../../nbs/record/writer.ipynb #a7657787
 def _settings(plan: Plan) -> dict[str, Any]:
@@ -170,7 +170,8 @@ class Journal:
             self._unsaved = dict(waiting_runs(self.path, stored))
             for number, outcome in self._unsaved.items():
                 stored.end(number, outcome)
-            ledger = Ledger(_continued(stored.plan, plan), self._reopened(stored), stored.notes, stored.remarks)
+            entries = self._reopened(stored)
+            ledger = Ledger(_continued(stored.plan, plan), entries, stored.notes, stored.remarks, stored.state)
         except BaseException:
             self.close()
             raise
@@ -201,6 +202,10 @@ class Journal:
         "Keep `remarks`, with the next commit."
         self._facts["remarks"] = remarks
 
+    def forget_state(self) -> None:
+        "Drop the search's state, with the next commit."
+        self._facts["state"] = None
+
     def add_batch(self, plan: Plan, entries: list[Entry], note: Note) -> None:
         "Commit runs before they are handed out, or reused ones with their outcomes."
         self._unsaved |= {entry.id: entry.outcome for entry in entries if entry.outcome}
@@ -211,7 +216,9 @@ class Journal:
         def write(db: sqlite3.Connection) -> None:
             if not entries[0].id:
                 _write_data(db, plan)
-            db.execute("INSERT INTO batches VALUES (?, ?)", (entries[0].batch, json.dumps(note_to_json(note))))
+            db.execute("INSERT INTO batches VALUES (?, ?)", (entries[0].batch, json.dumps(note.to_plain())))
+            if note.state:
+                db.execute("REPLACE INTO study VALUES ('state', ?)", (note.state,))
             db.executemany(
                 "INSERT INTO runs (id, batch, trial, point, theta, input_row, stream) VALUES (?, ?, ?, ?, ?, ?, ?)",
                 [

@@ -19,7 +19,7 @@ from .._problem.series import Series
 from .._record.failures import headline
 from .._record.ledger import Ledger
 from .._record.plan import Plan
-from .._search.contract import Estimate, Evidence
+from .._search.contract import Evidence, Fit
 from .._search.design import blocked
 from .._search.methods import name_in_use
 from .._search.uncertainty import half_widths
@@ -132,7 +132,7 @@ def about_the_series(ledger: Ledger) -> dict[str, str]:
     return found
 
 
-def about_failures(ledger: Ledger, evidence: Evidence, estimate: Estimate) -> dict[str, str]:
+def about_failures(ledger: Ledger, evidence: Evidence, estimate: Fit) -> dict[str, str]:
     ended, found = [entry for entry in ledger.entries[ledger.plan.reused :] if entry.outcome], {}
     reasons = [entry.reason for entry in ended if entry.reason is not None]
     if not reasons:

@@ -18,7 +18,7 @@ from .._record.ledger import Ledger
 from .cautions import about_failures, about_the_runs, about_the_series, about_the_values
 from .misfit import about_the_errors, outliers, telling
 from .settling import Settled
-from .._search.contract import Estimate, Evidence
+from .._search.contract import Evidence, Fit
 from .._search.methods import name_in_use
 from .._search.uncertainty import half_widths
 from ..errors import Autocorrelated, StudentT
@@ -28,7 +28,7 @@ from ..residuals import Split
 _ROOTLESS = 0.02  # of the typical mean residual: one that stays above this has not come near zero
 
 
-def fit_at(ledger: Ledger, evidence: Evidence, estimate: Estimate) -> tuple[Split, float]:
+def fit_at(ledger: Ledger, evidence: Evidence, estimate: Fit) -> tuple[Split, float]:
     "The split of the expected residual at the answer, and the mean square that noise adds to one run there."
     site, noise, count = evidence.site(estimate.point), 0.0, evidence.repeats.sum()
     trials = [] if site is None else evidence.finished[site]
@@ -112,7 +112,7 @@ def _listed(items: Iterable[str], word: str = "and") -> str:
 # %% ../../nbs/report/diagnostics.ipynb #eb53145b
 class _Diagnosis:
     def __init__(
-        self, ledger: Ledger, evidence: Evidence, estimate: Estimate, expected: Array, settled: Settled | None
+        self, ledger: Ledger, evidence: Evidence, estimate: Fit, expected: Array, settled: Settled | None
     ) -> None:
         self.ledger, self.evidence, self.estimate = ledger, evidence, estimate
         self.fit, self.noise = fit_at(ledger, evidence, estimate)
@@ -208,11 +208,14 @@ class _Diagnosis:
         if loose := sorted({j for group in self.spread.loose for j in group}):
             symptoms.append(f"the fit hardly depends on {self.named(loose, 'or')}")
         vector = name_in_use(self.ledger.plan.method, self.evidence) == "vector"
-        if vector and (flat or not self.agreed) and (self.poor or (symptoms and self.correlated)):
+        # A noisy search has modelled the whole box, so if it is pressed against a bound, that is the cause.
+        explained = self.agreed or (verdict.descents is None and self.on_bounds)
+        if vector and (flat or not explained) and (self.poor or (symptoms and self.correlated)):
             here = f" There {_listed(symptoms)}, which may say nothing about the data." if symptoms else ""
+            bounds = "wider bounds" if self.on_bounds else "narrower or Log bounds"
             return {
                 "stuck": f"The search may be stuck in a local minimum or on a plateau: the RMSE is {self.rmse}, and "
-                f"the misfit does not look like chance.{here} Give a good initial point, narrower or Log bounds, or a "
+                f"the misfit does not look like chance.{here} Give a good initial point, {bounds}, or a "
                 "larger budget. If the fit stays the same, the model lacks something."
             }
         return {}
@@ -330,9 +333,7 @@ class _Diagnosis:
         return found
 
 # %% ../../nbs/report/diagnostics.ipynb #8ba24e22
-def diagnose(
-    ledger: Ledger, evidence: Evidence, estimate: Estimate, expected: Array, settled: Settled | None
-) -> Warnings:
+def diagnose(ledger: Ledger, evidence: Evidence, estimate: Fit, expected: Array, settled: Settled | None) -> Warnings:
     "Every warning that the runs call for."
     case = _Diagnosis(ledger, evidence, estimate, expected, settled)
     found = case.about_the_search() or case.about_the_fit() | case.about_the_parameters() | case.about_the_error_bars()

@@ -13,14 +13,15 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from .. import errors
-from .._base import Array, one_thread
+from .._base import Array
+from .._record.fits import fit_of
 from .._record.ledger import Ledger
 from .._record.nearby import Plane, noisy_plane, slopes_across
 from .settling import plane_at
-from .._search.contract import Estimate, Spread
+from .._search.contract import Fit, Spread
 
 # %% ../../nbs/report/forecast.ipynb #6f101da9
-def expected_at(ledger: Ledger, estimate: Estimate) -> Array:
+def expected_at(ledger: Ledger, estimate: Fit) -> Array:
     "The expected output (rows, outputs of one run) at the answer."
     target = ledger.target
     total, count = np.zeros(target.mean.shape), np.zeros((len(target.mean), 1))
@@ -78,12 +79,11 @@ def _plane(ledger: Ledger, point: Array, spread: Spread) -> Plane:
             return plane
         across = slopes_across(ledger.runs(), point, spread.finite)
         return replace(plane, slopes=np.where(plane.logarithmic | np.isnan(across), plane.slopes, across))
-    with one_thread():
-        found, factor = ledger.plan.method.estimate(ledger.evidence()), ledger.target.factor
+    found, factor = fit_of(ledger), ledger.target.factor
     unknown = np.full(factor.size, np.nan)
-    if found.row_slopes is None:
+    if found.jacobian is None:
         return Plane(unknown, np.tile(unknown, (len(point), 1)), unknown)
-    slopes = -found.row_slopes / np.where(factor > 0, factor, np.nan)[..., None]
+    slopes = -found.jacobian / np.where(factor > 0, factor, np.nan)[..., None]
     return Plane(unknown, slopes.reshape(factor.size, -1).T, unknown)
 
 

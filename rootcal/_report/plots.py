@@ -22,7 +22,7 @@ from .._problem.series import Series
 from .._record.ledger import Ledger
 from .forecast import Bands, expected_at
 from .widgets import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Live, Picture, legend, panels, style
-from .._search.contract import Estimate
+from .._search.contract import Fit
 from .._search.methods import name_in_use
 
 # %% ../../nbs/report/plots.ipynb #ccad943d
@@ -192,12 +192,13 @@ def overview(ledger: Ledger, theta: Array, expected: Any, bands: Bands | None) -
     return figure
 
 # %% ../../nbs/report/plots.ipynb #aa1b4621
-def _metamodel(axis: Any, ledger: Ledger, estimate: Estimate, shown: list[int]) -> None:
+def _metamodel(axis: Any, ledger: Ledger, estimate: Fit, shown: list[int]) -> None:
     space, name = ledger.plan.parameters, name_in_use(ledger.plan.method, ledger.evidence())
     ticks = np.linspace(0, 1, 30 if len(shown) > 1 else 150)
     values = np.array([space.theta(np.full(len(space.free), u), rounded=False) for u in ticks])[:, space.free[shown]].T
     at = np.tile(estimate.point, (len(ticks) ** len(shown), 1))
     at[:, shown] = np.stack(np.meshgrid(*[ticks] * len(shown)), -1).reshape(-1, len(shown))
+    assert estimate.surface is not None
     height = estimate.surface(at)
     height = (np.sqrt(np.maximum(height, 0)) if name == "minimize" else height) * ledger.target.unit
     label = "predicted mean residual" if name == "root" else "predicted RMSE"
@@ -219,7 +220,7 @@ def explorer(ledger: Ledger) -> Live:
     )
 
     @cache
-    def estimate_at(step: int) -> Estimate:
+    def estimate_at(step: int) -> Fit:
         with one_thread():
             return ledger.plan.method.estimate(ledger.until(step).evidence())
 

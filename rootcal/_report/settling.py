@@ -17,7 +17,7 @@ from .._problem.priors import Prior
 from .._record.ledger import Ledger
 from .._record.nearby import Plane, exact_plane, noisy_plane
 from .._record.scoring import Score
-from .._search.contract import Estimate, Spread
+from .._search.contract import Fit, Spread
 from .._search.uncertainty import WEAK, half_widths
 
 # %% ../../nbs/report/settling.ipynb #d626ceb1
@@ -59,7 +59,7 @@ def _inverse(information: Array) -> Array:
 class _Curvature:
     "Information about the parameters, each in units of its standard error."
 
-    def __init__(self, ledger: Ledger, score: Score, estimate: Estimate, plane: Plane, expected: list[Array]) -> None:
+    def __init__(self, ledger: Ledger, score: Score, estimate: Fit, plane: Plane, expected: list[Array]) -> None:
         assert estimate.spread.finite is not None
         space, self.score, self.expected = ledger.plan.parameters, score, expected
         self.size = np.sqrt(estimate.spread.finite.diagonal()).clip(1e-150, 1)
@@ -75,10 +75,8 @@ class _Curvature:
             for _ in range(6):  # a prior's curvature is read across the interval, whose length depends on it
                 self.priors[j, j] = self.box[j, j] + prior.information(theta, 2 * error) * self.units[j] ** 2
                 error = np.sqrt(error * self.units[j] * np.sqrt(_inverse(data + self.priors)[j, j]))
-            if (seen := estimate.spread.prior_slopes) is None:
-                self.searched[j, j] += self.priors[j, j] - self.box[j, j]
-            else:
-                self.searched += np.outer(*[seen[k] * self.size * score.unit] * 2)
+            assert estimate.jacobian is not None
+            self.searched += np.outer(*[estimate.jacobian[k - len(score.priors)] * self.size * score.unit] * 2)
         self.searched += 1e-11 * self.searched.trace() * np.eye(len(self.size))
 
     def of(self, i: int, term: Term, *, exact: bool = False) -> tuple[Array, Array]:
@@ -161,7 +159,7 @@ def _left_out(ledger: Ledger, prior: Prior, j: int, point: Array, spread: Spread
     return float(mass[abs(offsets) > half_widths(spread)[j] + 0.5 / (space.levels[j] or np.inf)].sum() / mass.sum())
 
 
-def settle(ledger: Ledger, score: Score, estimate: Estimate) -> Settled:
+def settle(ledger: Ledger, score: Score, estimate: Fit) -> Settled:
     spread, terms = estimate.spread, list(score.terms)
     plane = plane_at(ledger, estimate.point, spread)
     expected = score.reference or [plane.level[term.where].clip(-1e150, 1e150) for term in terms]

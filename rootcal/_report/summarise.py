@@ -12,13 +12,14 @@ from enum import Enum
 import numpy as np
 
 from .._base import one_thread
+from .._record.fits import fit_of
 from .._record.ledger import Ledger
 from .diagnostics import ADVISORY, diagnose, fit_at, in_data_units, in_order
 from .forecast import expected_at
 from .history import history_of, steps_of
 from .result import Result, counted
 from .settling import Settled, settle
-from .._search.contract import Estimate, Evidence, Verdict
+from .._search.contract import Evidence, Fit, Verdict
 from .._search.methods import name_in_use
 
 # %% ../../nbs/report/summarise.ipynb #4e9229e8
@@ -49,24 +50,17 @@ def _why_stopped(ledger: Ledger, ended: int, told: Stop | None) -> Stop | None:
 
 def _status(verdict: Verdict, reliable: bool) -> str:
     search = {True: "converged", False: "not converged", None: "convergence not tested"}[verdict.converged]
-    if verdict.descents:
-        reached, made = verdict.descents
-        if not reached:  # the descent that is under way
-            reached, made = 1, made + 1
+    reached, made = verdict.descents or (0, 0)
+    if made:
         search += f", {reached} of {counted(made, 'separate descent')} reached this fit"
     return f"{'reliable' if reliable else 'NOT RELIABLE'}; {search}"
 
 
-_REWEIGHINGS = 2
-
-
-def _answer(ledger: Ledger) -> tuple[Evidence, Estimate, Settled | None]:
-    at = None
-    for _ in range(1 + _REWEIGHINGS if ledger.noisy and ledger.plan.errors else 1):
-        evidence = ledger.evidence(score := ledger.score(at))
-        at = (estimate := ledger.plan.method.estimate(evidence)).point
-    settled = settle(ledger, score, estimate) if score else None
-    return evidence, replace(estimate, spread=settled.spread) if settled else estimate, settled
+def _answer(ledger: Ledger) -> tuple[Evidence, Fit, Settled | None]:
+    fit = fit_of(ledger)
+    evidence = ledger.evidence(score := ledger.score(fit.weighed_at))
+    settled = settle(ledger, score, fit) if score else None
+    return evidence, replace(fit, spread=settled.spread) if settled else fit, settled
 
 
 def summarise(ledger: Ledger, stop: Stop | None = None) -> Result:

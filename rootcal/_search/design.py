@@ -8,7 +8,7 @@ __all__ = ['Replicate', 'blocked', 'unvisited', 'not_yet_run', 'fresh_points', '
 # %% ../../nbs/search/design.ipynb #dd47fda7
 from collections.abc import Callable
 from functools import lru_cache
-from itertools import chain, islice
+from itertools import chain, islice, product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -62,24 +62,23 @@ def _sobol(dimension: int, seed: int, power: int) -> Array:
     return qmc.Sobol(dimension, rng=seed).random_base2(power)
 
 
-def fresh_points(evidence: Evidence, count: int, taken: Array | None = None) -> Array:
-    "Up to `count` new points (k, d) that fill the cube, apart from the sites and from `taken`."
+def fresh_points(evidence: Evidence, count: int, taken: Array | None = None, box: Array | None = None) -> Array:
+    "Up to `count` new points (k, d) that fill the cube, or a `box` (2, d), apart from the sites and from `taken`."
     setting, others = evidence.setting, {point.tobytes() for point in (() if taken is None else taken)}
 
     def is_new(point: Array) -> bool:
         return evidence.site(point) is None and point.tobytes() not in others
 
-    visited = len(evidence.points) + len(others)
-    sequence, skipped = (
-        _sobol(setting.dimension, setting.seed, int(np.log2(visited + count + 8)) + 3),
-        visited // _STRIDE * _STRIDE,
-    )
-    blocks = (
-        setting.snap(sequence[at : at + _STRIDE])
-        for at in [*range(skipped, len(sequence), _STRIDE), *range(0, skipped, _STRIDE)]
-    )
+    visited, (low, high) = len(evidence.points) + len(others), (0, 1) if box is None else box
+    sequence = _sobol(setting.dimension, setting.seed, int(np.log2(visited + count + 8)) + 3)
+    skipped = visited // _STRIDE * _STRIDE
+    starts = [*range(skipped, len(sequence), _STRIDE), *range(0, skipped, _STRIDE)]
+    blocks = (setting.snap(low + sequence[at : at + _STRIDE] * (high - low)) for at in starts)
     wanted = count if not evidence.failed.any() and not setting.levels.any() else 64 * count
     candidates = np.reshape(list(islice(filter(is_new, chain.from_iterable(blocks)), wanted)), (-1, setting.dimension))
+    if len(candidates) < wanted and setting.levels.all():  # the sequence may miss some of the last whole numbers
+        lattice = map(np.array, product(*(np.arange(levels) / max(levels - 1, 1) for levels in setting.levels)))
+        candidates = np.vstack([candidates, *islice(filter(is_new, lattice), wanted)])
     chosen = {point.tobytes(): point for point in filter(is_new, setting.initial)}
     for point in candidates[np.argsort(blocked(evidence, candidates), kind="stable")]:
         if len(chosen) >= count:
@@ -92,14 +91,14 @@ Replicate = Callable[[Array, int], Trial]  # makes a point's j-th replication
 
 
 def owed(evidence: Evidence, replications: int, make: Replicate, since: int = 0) -> list[Trial]:
-    "The trials that would bring each site that works, from number `since` on, up to `replications`."
+    "The trials that would bring each site that works, from number `since` on, up to `replications`; no reused one."
     # A point whose first run is still in flight is taken to work, if others have and none has failed.
     works = evidence.counts + evidence.under_way * (evidence.counts.any() and not evidence.failed.any())
-    sites = list(zip(evidence.points, evidence.members, works, evidence.failures, _broken(evidence, slice(None))))[
-        since:
-    ]
+    sites = zip(evidence.points, evidence.members, works, evidence.failures, _broken(evidence, slice(None)))
     short = [
-        (point, len(members), done) for point, members, done, failed, broken in sites if (done or failed) and not broken
+        (point, len(members), done)
+        for point, members, done, failed, broken in islice(sites, since, None)
+        if (done or failed) and not broken and members[0] >= evidence.reused
     ]
     return [
         make(point, j)

@@ -11,8 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .contract import Estimate, Evidence, Method, Setting
-from .notes import Note
+from .contract import Evidence, Fit, Method, Note, Setting
 from .sequential import Minimization, RootFinding
 from .sites import Trial
 from .vector.root_finding import VectorRootFinding
@@ -39,7 +38,7 @@ class Auto:
     def propose(self, evidence: Evidence, count: int | None, rng: np.random.Generator) -> tuple[list[Trial], Note]:
         return self.pick(evidence.setting, evidence.resampled).propose(evidence, count, rng)
 
-    def estimate(self, evidence: Evidence) -> Estimate:
+    def estimate(self, evidence: Evidence) -> Fit:
         return self.pick(evidence.setting, evidence.resampled).estimate(evidence)
 
     def confirmed(self, evidence: Evidence) -> bool:

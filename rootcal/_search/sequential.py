@@ -15,8 +15,7 @@ from .._base import Array, one_of, within
 from .contract import Evidence, Spread, Verdict
 from .design import Replicate
 from .judging import is_explored, is_flat
-from .loop import Fit, Metamodel, Resampling, Sequential
-from .notes import SequentialState
+from .loop import Metamodel, Predictions, Resampling, Sequential
 from .replication import common_noise, doubtful
 from .sites import Trial
 from .uncertainty import root_spread
@@ -145,21 +144,20 @@ class RootFinding(Sequential):
         streams = [[evidence.trials[i].stream or 0 for i in evidence.finished[site]] for site in sites]
         return common_noise(samples, streams, replication_noise(samples))
 
-    def _pairs(self, evidence: Evidence, fit: Fit) -> Array:
+    def _pairs(self, evidence: Evidence, fit: Predictions) -> Array:
         if self._stochastic(evidence):
             return likely_brackets(
                 evidence.points[fit.sites], fit.mean, fit.std, alpha=self.alpha, floor=self.floor, doubt=self.doubt
             )
         return brackets(evidence.points[fit.sites], fit.mean, floor=self.floor)
 
-    def _box(self, evidence: Evidence, fit: Fit) -> Array:
+    def _box(self, evidence: Evidence, fit: Predictions) -> Array:
         if not self.rss:
             return super()._box(evidence, fit)
         return search_box(evidence.points[fit.sites], self._pairs(evidence, fit), floor=self.floor)
 
-    def _extra(self, evidence: Evidence, fit: Fit, make: Replicate, rng: np.random.Generator) -> list[Trial]:
-        recent = [state.extra for state in evidence.states(SequentialState)][:2]
-        if not (self.adaptive and self._stochastic(evidence)) or recent == [True, True]:
+    def _extra(self, evidence: Evidence, fit: Predictions, make: Replicate, rng: np.random.Generator) -> list[Trial]:
+        if not (self.adaptive and self._stochastic(evidence)) or evidence.state == "2":
             return []
         sites = fit.sites[
             doubtful(evidence.points[fit.sites], fit.mean, fit.std, rng, alpha=self.alpha, floor=self.floor)
@@ -169,7 +167,7 @@ class RootFinding(Sequential):
         ]
         return [make(evidence.points[site], len(evidence.members[site]) + j) for site, j in turns]
 
-    def _judge(self, evidence: Evidence, fit: Fit) -> tuple[Spread, Verdict]:
+    def _judge(self, evidence: Evidence, fit: Predictions) -> tuple[Spread, Verdict]:
         distance, typical = abs(fit.mean[fit.best]), np.median(abs(fit.mean[:10]))
         error = fit.std[fit.best] or np.sqrt(replication_noise(fit.samples)[fit.best])
         crossed = len(self._pairs(evidence, fit)) > 0

@@ -1,12 +1,10 @@
-"""What each heuristic of the two searches earns: the change in some scores when it is taken out.
+"""What each rule of the search earns: the change in some scores when a setting switches it off.
 
-A heuristic is taken out by editing one line in a temporary copy of the package. Every score runs from 0 to 1.
+Every score runs from 0 to 1.
 """
 
-import shutil
 from itertools import product
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import families
 import numpy as np
@@ -18,6 +16,7 @@ from problems import PROBLEMS, case
 from scipy.optimize import least_squares
 
 import rootcal
+from rootcal._search.vector import settings
 from rootcal.models import himmelblau
 
 TIME = np.linspace(0.1, 10, 30)
@@ -80,6 +79,26 @@ def _many_minima(name, seed):
     return _left(len(result.history) / sweep, 100) if found else 0.0
 
 
+def _faint_wave(points, seed):
+    "A line, and a wave of unknown frequency that is smaller than the errors."
+    time, rng, bounds = np.linspace(0, 1, points), np.random.default_rng([seed, 14]), [(0, 40), (0, 1), (10, 200)]
+
+    def model(t):
+        return t[0] * time + t[1] * np.sin(t[2] * time)
+
+    exact = model([rng.uniform(10, 30), 0.4, rng.uniform(20, 190)])
+    observed = rng.normal(exact, np.sqrt(points / 2000))
+
+    def evaluate(theta):
+        return model(theta), np.sum((model(theta) - observed) ** 2)
+
+    target = np.sum((exact - observed) ** 2) + 4
+    losses = losses_until(
+        lambda simulate: fit(simulate, observed, bounds, 300, seed, noisy=False), evaluate, target, 300
+    )
+    return _left(len(losses) / 4, 75) if losses[-1] <= target else 0.0
+
+
 def _verdict(name, seed):
     found = families.outcome(name, seed)
     return float(found["reliable"] and (found["error"] < 2 * found["half"]).all())
@@ -124,25 +143,18 @@ AWKWARD = {
 }
 
 
-def _awkward(name, seed, noise=0.0):
+def _awkward(name, seed):
     (model, bounds, truth), rng = AWKWARD[name], np.random.default_rng([seed, 10])
     observed = model(np.array(truth) * [1, *rng.uniform(0.9, 1, 2)])  # on the near side of a failure or cliff
-
-    def simulate(theta, rng):
-        return model(theta) + noise * rng.standard_normal(len(TIME))
 
     def digits(theta):
         return -np.log10(np.clip(np.nan_to_num(np.mean((model(theta) - observed) ** 2), nan=1), 1e-6, 1))
 
-    options = {"budget": 240 if noise else 36, "noisy": bool(noise), "seed": seed, "progress": False}
+    options = {"budget": 36, "noisy": False, "seed": seed, "progress": False}
     try:
-        return _accuracy(rootcal.calibrate(simulate, observed, bounds, **options), digits, noise) / 6
+        return _accuracy(rootcal.calibrate(model, observed, bounds, **options), digits, False) / 6
     except rootcal.SimulatorError:
         return 0.0
-
-
-def _noisy_awkward(name, seed):
-    return _awkward(name, seed, noise=0.1)
 
 
 def _roots(name, seed):
@@ -162,88 +174,69 @@ def _misfit(name, seed):
     return -np.log10(np.clip(np.sum((model(found.theta) - best) ** 2) / scatter**2, 1e-6, 1)) / 6
 
 
-def suites() -> dict[str, tuple]:
+def _suites() -> dict[str, tuple]:
     """Each one's score, problems and number of seeds."""
     exact, noisy = ([name for name in PROBLEMS if PROBLEMS[name].noisy == kind] for kind in (False, True))
     checked = ["oral_dose", "printed", "long_record", "valley", "saturation", "cooling", "good_start", "spring"]
     return {
-        "standard": (_standard, standard.problems(), 2),
-        "own": (_own, exact, 6),
+        "standard": (_standard, standard.problems(), 6),
         "batches": (_batches, exact, 6),
         "stopping": (_stopping, exact, 6),
-        "many minima": (_many_minima, RIPPLED, 24),
-        "sloppy": (_sloppy, sloppy.MODELS, 8),
+        "many minima": (_many_minima, RIPPLED, 8),
+        "faint waves": (_faint_wave, [200], 60),
+        "sloppy": (_sloppy, sloppy.MODELS, 24),
         "awkward": (_awkward, AWKWARD, 12),
         "traps": (_traps, ["spring", "narrow_peak", "saturation", "cooling", "good_start", "thermostat"], 12),
         "verdict": (_verdict, [*checked, "narrow_peak"], 8),
-        "noisy standard": (_noisy_standard, [n for n, p in standard.problems().items() if len(p["start_x"]) < 7], 1),
-        "noisy own": (_own, noisy, 8),
-        "noisy awkward": (_noisy_awkward, AWKWARD, 8),
+        "noisy standard": (_noisy_standard, [n for n, p in standard.problems().items() if len(p["start_x"]) < 7], 4),
+        "noisy own": (_own, noisy, 12),
         "noisy misfit": (_misfit, CURVES, 16),
         "noisy roots": (_roots, ["Himmelblau"], 16),
         "noisy verdict": (_verdict, ["wide_counts", "wide_line", "tide"], 10),
     }
 
 
-# Each heuristic's module under rootcal/_search/vector, a piece of it, what replaces that, and the suites it bears on.
-HEURISTICS = {
-    "tether": ("descent", "while there > _SURE * here and", "while False and", "standard, sloppy"),
-    "free a sure step": ("descent", "_SURE = 0.1 ", "_SURE = -1 ", "standard, own"),
-    "doubt the slopes": ("neighbourhood", "_DOUBT = 0.03 ", "_DOUBT = 0.0 ", "standard, own, awkward"),
-    "end an idle descent": ("descent", "if self._is_idling() or", "if False or", "traps, stopping, many minima"),
-    "drop a hopeless descent": ("descent", "_HOPELESS = 0.05 ", "_HOPELESS = -1e99 ", "traps, stopping, many minima"),
-    "drop one near a known point": ("descent", "SAME_MINIMUM)[0]:", "0)[0]:", "traps, stopping, many minima"),
-    "drop one near a known residual": (
-        "descent",
-        "_SAME_FIT = 0.15,",
-        "_SAME_FIT = 0,",
-        "traps, stopping, many minima",
-    ),
-    "measure slopes after a poor step": ("descent", "if (poor or stalled) and", "if stalled and", "standard, own"),
-    "measure slopes before ending": ("descent", "if (poor or stalled) and", "if poor and", "standard, own"),
-    "survey closer after failures": ("descent", "in (1, 3, 10):", "in (1,):", "awkward"),
-    "step round failures": ("descent", "if blocked(self.evidence, aim[None])[0] else", "if False else", "awkward"),
-    "fill a batch round the step": ("descent", "if not spare:", "if True:", "batches"),
-    "discount cliffs": ("neighbourhood", "_CLIFF_NOISE = 1e9", "_CLIFF_NOISE = 0", "standard, own, awkward"),
-    "shorten huge residuals": (
-        "vector_kriging",
-        "if not size or",
-        "if True or",
-        "awkward, noisy awkward",
-    ),
-    "tune length scales": ("neighbourhood", "effort=10 if", "effort=0 if", "standard, own"),
-    "start off centre": ("deterministic", "_MIDDLE = 0.4, 0.6", "_MIDDLE = 0.5, 0.5", "own, awkward"),
-    "scale by a tiny start": ("deterministic", "sizes < _TINY", "sizes < 0", "verdict"),
-    "follow a check's slopes": ("deterministic", "if not check.followed and", "if False and", "traps, verdict"),
-    "leave plateaus by their edges": ("deterministic", "(shrunk + edges)", "(shrunk)", "traps, sloppy"),
-    "leave plateaus toward zero": ("check", "_MOST_DECADES = 12", "_MOST_DECADES = 0", "traps"),
-    "noisy: find before averaging": ("noisy", "_FINDING = 0.4", "_FINDING = 0.0", "noisy own, noisy standard"),
-    "noisy: widen with the misfit": ("noisy", "_REACH = 0.4", "_REACH = 0.0", "noisy own, noisy misfit"),
-    "noisy: stay at one root": ("noisy", "_ALONG_ROOTS = 0.01", "_ALONG_ROOTS = 1", "noisy roots"),
-    "noisy: discount far points": ("pooling", "counts + _FAR_OFF *", "counts + 0 *", "noisy own, noisy standard"),
-    "noisy: zoom": ("window", "_LATEST, _LONGEST = 0.5,", "_LATEST, _LONGEST = 0.0,", "noisy verdict, noisy standard"),
+SUITES = _suites()
+
+# For each rule, the settings that switch it off, and the suites that it bears on.
+RULES = {
+    "a second trust region": ({"SURE": np.inf}, "sloppy"),
+    "free a sure step from it": ({"SURE": -1}, "standard"),
+    "tune length scales": ({"TUNING": 0}, "standard"),
+    "warp huge residuals": ({"EXPLOSIVE": (np.inf, 0)}, "awkward"),
+    "end an idle descent": ({"PATIENCE": np.inf}, "traps"),
+    "drop a hopeless descent": ({"HOPELESS": -np.inf}, "many minima"),
+    "drop one at a known minimum": ({"JOIN": False}, "stopping"),
+    "improve the geometry before ending": ({"LAST_POISED": 0}, "standard"),
+    "step round failures": ({"DETOURS": 0}, "awkward"),
+    "fill a batch round the step": ({"CLOSE_BY": 0}, "batches"),
+    "redraw wavy parameters": ({"REDRAW": False}, "faint waves"),
+    "scale by a tiny start": ({"TINY": 0}, "verdict"),
+    "leave plateaus by their edges": ({"EDGES": 0}, "sloppy"),
+    "leave plateaus toward zero": ({"DECADES": 0}, "traps"),
+    "noisy: find before averaging": ({"FINDING": 0}, "noisy own"),
+    "noisy: widen with the misfit": ({"REACH": 0}, "noisy misfit"),
+    "noisy: stay at one root": ({"ALONG_ROOTS": 1}, "noisy roots"),
+    "noisy: discount far points": ({"FAR_NOISE": 0}, "noisy standard"),
+    "noisy: zoom": ({"ZOOMING": (0, 0)}, "noisy verdict"),
 }
 
 
-def _scores(names: list[str], module: str = "", old: str = "", new: str = "") -> dict[str, np.ndarray]:
-    with TemporaryDirectory() as folder:
-        shutil.copytree(Path(rootcal.__file__).parent, Path(folder, "rootcal"))
-        if module:
-            path = Path(folder, "rootcal/_search/vector", f"{module}.py")
-            assert path.read_text().count(old) == 1, f"{module} has changed: {old!r}"
-            path.write_text(path.read_text().replace(old, new))
-        chosen = {name: suites()[name] for name in names}
-        return {
-            name: np.array(parallel(score, product(problems, range(seeds)), package=folder))
-            for name, (score, problems, seeds) in chosen.items()
-        }
+def _score(changes: dict, suite: str, problem: str, seed: int) -> float:
+    with patch.multiple(settings, __doc__=None, **changes):
+        return SUITES[suite][0](problem, seed)
+
+
+def scores(suite: str, changes: dict) -> np.ndarray:
+    _, problems, seeds = SUITES[suite]
+    return np.array(parallel(_score, product([changes], [suite], problems, range(seeds))))
 
 
 def measure() -> dict:
-    """Each suite's mean score, and for each heuristic the mean and standard error of what is lost without it."""
-    whole, lost = _scores(list(suites())), {}
-    for heuristic, (*edit, names) in HEURISTICS.items():
-        changes = {name: whole[name] - scores for name, scores in _scores(names.split(", "), *edit).items()}
-        lost[heuristic] = {name: [c.mean(), c.std(ddof=1) / np.sqrt(len(c))] for name, c in changes.items()}
-        print(heuristic, {name: np.round(found, 3).tolist() for name, found in lost[heuristic].items()}, flush=True)
-    return {"whole": {name: scores.mean() for name, scores in whole.items()}, "lost": lost}
+    """Each suite's mean score, and for each rule the mean and standard error of what is lost without it."""
+    whole, lost = {suite: scores(suite, {}) for suite in SUITES}, {}
+    for rule, (changes, suites) in RULES.items():
+        gaps = {suite: whole[suite] - scores(suite, changes) for suite in suites.split(", ")}
+        lost[rule] = {suite: [gap.mean(), gap.std(ddof=1) / np.sqrt(len(gap))] for suite, gap in gaps.items()}
+        print(rule, {suite: np.round(found, 3).tolist() for suite, found in lost[rule].items()}, flush=True)
+    return {"whole": {suite: found.mean() for suite, found in whole.items()}, "lost": lost}

@@ -7,13 +7,11 @@ from pathlib import Path
 import loky
 
 
-def parallel(function: Callable, tasks: Iterable[tuple], package: str | None = None) -> list:
-    """One task to a core, on one thread, so that every tool is timed alike. rootcal is taken from `package`."""
+def parallel(function: Callable, tasks: Iterable[tuple]) -> list:
+    """One task to a core, on one thread, so that every tool is timed alike."""
     threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-    folders = [str(folder) for folder in (package, Path(__file__).parent) if folder]
-    first = f"import sys; sys.path[:0] = {folders!r}"
+    first = f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r})"
     with loky.ProcessPoolExecutor(env=threads, initializer=exec, initargs=(first,)) as pool:
-        assert not package or pool.submit(eval, "__import__('rootcal').__file__").result().startswith(package)
         return list(pool.map(function, *zip(*tasks, strict=True)))
 
 

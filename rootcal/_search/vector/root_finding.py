@@ -5,19 +5,22 @@
 # %% auto #0
 __all__ = ['VectorRootFinding']
 
-# %% ../../../nbs/search/vector/root_finding.ipynb #2f9583be
+# %% ../../../nbs/search/vector/root_finding.ipynb #8f911cf3
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from ..._base import one_of, whole, within
-from ..contract import Estimate, Evidence, Setting
-from ..notes import Note
+from ..contract import Evidence, Fit, Note, Setting
 from ..sites import Trial
-from . import answer, deterministic, noisy, rows
+from .fit import exact_fit, is_at_horizon, may_be_confirmed, noisy_fit
+from .mini_batches import has_run_every_row, rows_fit
+from .sample import takes_a_sample
+from .search import decide
+from .state import state_of
 
-# %% ../../../nbs/search/vector/root_finding.ipynb #f88b85d1
+# %% ../../../nbs/search/vector/root_finding.ipynb #5e3ae598
 #| code-fold: true
 #| code-summary: Source of VectorRootFinding
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +49,7 @@ class VectorRootFinding:
             object.__setattr__(self, "replications", whole("replications", self.replications, 2))
 
     def resamples(self, setting: Setting) -> bool:
-        return self.subset and rows.takes_a_subset(setting)
+        return self.subset and takes_a_sample(setting)
 
     def least_trials(self, setting: Setting, resampled: bool) -> int:
         if resampled:
@@ -54,18 +57,17 @@ class VectorRootFinding:
         return max(setting.dimension + 1, len(setting.initial)) * ((self.replications or 2) if setting.noisy else 1) + 1
 
     def propose(self, evidence: Evidence, count: int | None, rng: np.random.Generator) -> tuple[list[Trial], Note]:
-        if evidence.resampled:
-            return rows.propose(evidence, count, rng)
-        if evidence.setting.noisy:
-            return noisy.propose(evidence, count, rng, kappa=self.kappa, replications=self.replications)
-        return deterministic.propose(evidence, count, rng)
+        return decide(evidence, count, rng, kappa=self.kappa, replications=self.replications)
 
-    def estimate(self, evidence: Evidence) -> Estimate:
-        if evidence.resampled:
-            return rows.estimate(evidence)
-        return noisy.estimate(evidence) if evidence.setting.noisy else answer.estimate(evidence)
+    def estimate(self, evidence: Evidence) -> Fit:
+        fit = rows_fit if evidence.resampled else noisy_fit if evidence.setting.noisy else exact_fit
+        return fit(evidence, state_of(evidence))
 
     def confirmed(self, evidence: Evidence) -> bool:
         if evidence.resampled:
-            return rows.confirmed(evidence)
-        return noisy.confirmed(evidence) if evidence.setting.noisy else answer.confirmed(evidence)
+            possible = has_run_every_row(evidence, state_of(evidence))
+        else:
+            possible = (
+                is_at_horizon(evidence) if evidence.setting.noisy else may_be_confirmed(evidence, state_of(evidence))
+            )
+        return possible and self.estimate(evidence).verdict.confirmed
