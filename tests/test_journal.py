@@ -354,3 +354,48 @@ def test_a_version_2_journal_opens_and_continues(tmp_path):
     assert (rootcal.load(path).labelled().index == days).all() and sql(path, "PRAGMA user_version") == [(2,)]
     result = run(lambda t: {"y": pd.Series(line(t), days)}, pd.DataFrame({"y": OBSERVED}, days), journal=path)
     assert result.runs == 40 and result.reliable and sql(path, "PRAGMA user_version") == [(FORMAT,)]
+
+
+ROWS = np.linspace(0, 9, 400)
+STUDIES = {
+    "exact": (line, {"observed": noisy_line([2, 0.5], np.random.default_rng(0))}),
+    "early": (line, {"observed": noisy_line([2, 0.5], np.random.default_rng(0)), "early_stop": True}),
+    "noisy": (noisy_line, {"errors": rootcal.errors.Simulated()}),
+    "rows": (lambda t, x: t[0] + t[1] * x, {"observed": 2 + ROWS / 2 + 0.1 * np.sin(ROWS**5), "inputs": ROWS}),
+}
+
+
+def spoil_the_state(path):
+    sql(path, """UPDATE study SET value = '{"version": 0}' WHERE key = 'state'""")
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_finished_journal_needs_only_its_fit(name, tmp_path):
+    (simulate, options), path = STUDIES[name], tmp_path / "s.db"
+    first = run(simulate, budget=300, journal=path, **options)
+    spoil_the_state(path)
+    for again in (rootcal.load(path), run(simulate, budget=300, journal=path, **options)):
+        assert story(again) == story(first) and repr(again) == repr(first) and first.reliable
+        assert_array_equal(again.band(), first.band())
+
+
+@pytest.mark.parametrize("name", ["exact", "noisy", "rows"])
+@pytest.mark.parametrize("budget", [25, 170])
+def test_a_journal_with_another_version_of_the_state_goes_on_from_its_runs(name, budget, tmp_path):
+    (simulate, options), path = STUDIES[name], tmp_path / "s.db"
+    first = run(simulate, budget=budget, journal=path, **options)
+    spoil_the_state(path)
+    longer, unbroken = run(simulate, budget=400, journal=path, **options), run(simulate, budget=400, **options)
+    assert story(longer)[-1][:budget] == story(first)[-1] and longer.reliable
+    assert (abs(longer.theta - unbroken.theta) < 3 * longer.stderr).all()
+    assert story(rootcal.load(path)) == story(longer)
+
+
+def test_the_notes_are_smaller_than_the_runs(tmp_path):
+    mixing = np.random.default_rng(0).standard_normal((100, 20))
+    run(
+        lambda t: np.tanh(mixing @ t), np.tanh(mixing.sum(1) / 9), [(-1, 1)] * 20, budget=250, journal=tmp_path / "s.db"
+    )
+    queries = "SELECT sum(length(note)) FROM batches", "SELECT sum(length(theta) + length(output)) FROM runs"
+    notes, runs = (sql(tmp_path / "s.db", query)[0][0] for query in queries)
+    assert notes < runs / 2

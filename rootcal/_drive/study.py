@@ -24,6 +24,7 @@ from .._problem.labels import CutShort
 from .._problem.outputs import Outcome, read_output
 from .._record.code import Code
 from .._record.failures import SUSPECT, headline
+from .._record.fits import fit_of
 from .._record.journal import read_ledger
 from .._record.ledger import Ledger
 from .._record.plan import Entry
@@ -160,12 +161,17 @@ class Study:
             pass
         numbers = list(islice(self._within_budget(self._queue), count))
         if not any(True for _ in self._within_budget(self._ledger.open)):
+            self._keep_fit()
             self.close()
         elif self._journal:
             self._journal.claim()
         for number in numbers:
             del self._queue[number]
         return list(map(self._run, numbers))
+
+    def _keep_fit(self) -> None:
+        if self._journal and self._ledger.works and self._ledger.fit is None:
+            self._journal.keep_fit(fit_of(self._ledger))
 
     def _propose(self) -> bool:
         ledger = self._ledger
@@ -252,6 +258,8 @@ class Study:
             self._journal.finish(number, outcome)
         ledger.end(number, replace(outcome, doubt=""))
         self._queue.pop(number, None)
+        if not ledger.open and len(ledger.entries) >= ledger.plan.most_runs:
+            self._keep_fit()  # the caller need not ask again
         if not (ledger.works or self._suspected) and ledger.failed_points >= SUSPECT and not ledger.hopeless:
             self._suspected = True
             warnings.warn(

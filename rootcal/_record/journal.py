@@ -22,20 +22,28 @@ import numpy as np
 from .._base import Array
 from .._problem.outputs import Outcome
 from .._problem.series import Series
+from .fits import fit_from_plain
 from .ledger import Ledger
 from .locks import JournalError, patiently
 from .migration import note_from, state_from
 from .plan import Entry, Plan
+from .._search.contract import Fit
 
 # %% ../../nbs/record/journal.ipynb #76b4c031
-FORMAT = 4
+FORMAT = 5
 _APPLICATION = 0x5243414C  # "RCAL"
 _FEATURES = """CREATE TABLE features (  -- numbers that describe the rows of inputs, if the method needs them
     shape TEXT NOT NULL,  -- JSON
     features BLOB NOT NULL
 )"""
+_FIT = """CREATE TABLE fit (  -- of the runs as they are; empty while the study goes on
+    key TEXT PRIMARY KEY,
+    value TEXT NOT NULL,  -- JSON; for an array, its shape
+    array BLOB
+)"""
 _SCHEMA = (
     _FEATURES,
+    _FIT,
     """CREATE TABLE study (  -- the plan's settings, a digest of the simulator's code, remarks, the search's state
         key TEXT PRIMARY KEY,
         value TEXT NOT NULL  -- JSON
@@ -67,7 +75,7 @@ _SCHEMA = (
         labels TEXT  -- JSON: the labels and units of extra
     )""",
 )
-_ADDED = {2: _FEATURES, 4: "ALTER TABLE runs ADD COLUMN labels TEXT"}  # in each version
+_ADDED = {2: _FEATURES, 4: "ALTER TABLE runs ADD COLUMN labels TEXT", 5: _FIT}  # in each version
 
 # %% ../../nbs/record/journal.ipynb #60822436
 #| code-fold: true
@@ -182,7 +190,15 @@ def _decode(db: sqlite3.Connection, version: int) -> tuple[Ledger, dict[str, Any
     found = db.execute("SELECT shape, features FROM features").fetchone() if version > 1 else None
     features = found and _array(found[1]).reshape(json.loads(found[0]))
     plan, state = Plan.restore(stored, series, weights, features), texts.get("state") or state_from(notes, entries)
-    return Ledger(plan, entries, map(note_from, notes), stored.get("remarks"), state), stored
+    return Ledger(plan, entries, map(note_from, notes), stored.get("remarks"), state, _fit(db, version)), stored
+
+
+def _fit(db: sqlite3.Connection, version: int) -> Fit | None:
+    rows = db.execute("SELECT key, value, array FROM fit") if version > 4 else ()
+    flat = {
+        key: json.loads(text) if array is None else _array(array).reshape(json.loads(text)) for key, text, array in rows
+    }
+    return fit_from_plain(flat) if flat else None
 
 
 def _first_labels(dtype: str, labels: list[str]) -> Array:

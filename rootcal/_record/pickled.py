@@ -10,12 +10,13 @@ from typing import Any
 
 from .._problem.outputs import Outcome
 from .._problem.series import Series
+from .fits import fit_from_plain, fit_to_plain
 from .ledger import Ledger
 from .migration import note_from, state_from
 from .plan import Entry, Plan
 
 # %% ../../nbs/record/pickled.ipynb #eb3462ee
-VERSION = 3
+VERSION = 4
 
 
 def to_plain(ledger: Ledger) -> dict[str, Any]:
@@ -28,6 +29,7 @@ def to_plain(ledger: Ledger) -> dict[str, Any]:
         "runs": [vars(entry) | {"outcome": entry.outcome and vars(entry.outcome)} for entry in ledger.entries],
         "notes": [note.to_plain() for note in ledger.notes],
         "state": ledger.state,
+        "fit": ledger.fit and fit_to_plain(ledger.fit),
         "remarks": ledger.remarks,
     }
 
@@ -38,4 +40,5 @@ def from_plain(state: dict[str, Any]) -> Ledger:
     )
     entries = [Entry(**run | {"outcome": run["outcome"] and Outcome(**run["outcome"])}) for run in state["runs"]]
     search = state["state"] if "state" in state else state_from(state["notes"], entries)
-    return Ledger(plan, entries, map(note_from, state["notes"]), state.get("remarks"), search)
+    fit = fit_from_plain(state["fit"]) if state.get("fit") else None
+    return Ledger(plan, entries, map(note_from, state["notes"]), state.get("remarks"), search, fit)

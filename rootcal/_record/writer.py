@@ -23,11 +23,12 @@ from .._problem.labels import Level
 from .._problem.observations import Observations
 from .._problem.outputs import Outcome
 from .code import Code
+from .fits import fit_to_plain
 from .journal import blob, connect, located, outcome_to_row, read, upgrade, waiting_room, waiting_runs
 from .ledger import Ledger
 from .locks import BusyError, JournalError, explained, is_held_here, patiently, take_lock
 from .plan import Entry, Plan
-from .._search.contract import Note
+from .._search.contract import Fit, Note
 
 # %% ../../nbs/record/writer.ipynb #a7657787
 def _settings(plan: Plan) -> dict[str, Any]:
@@ -140,6 +141,8 @@ class Journal:
                 count = "SELECT count(*), coalesce(sum(layout IS NOT NULL OR reason IS NOT NULL), 0) FROM runs"
                 if db.execute(count).fetchone() != self._state:
                     raise JournalError(f"another writer has changed the journal {self.path}; open the study again")
+            if added or self._unsaved:
+                db.execute("DELETE FROM fit")
             write(db)
             db.executemany("REPLACE INTO study VALUES (?, ?)", [(key, json.dumps(v)) for key, v in self._facts.items()])
             for number, outcome in self._unsaved.items():
@@ -172,6 +175,7 @@ class Journal:
                 stored.end(number, outcome)
             entries = self._reopened(stored)
             ledger = Ledger(_continued(stored.plan, plan), entries, stored.notes, stored.remarks, stored.state)
+            ledger.fit = stored.fit if ledger.open == stored.open else None
         except BaseException:
             self.close()
             raise
@@ -182,7 +186,7 @@ class Journal:
         again = stored.entries if stored.given_up else stored.losing_streak if stored.outage else []
         failed = {entry.id for entry in again if entry.reason is not None}
         if failed:
-            patiently(self._commit, self.path)
+            patiently(lambda: self._commit(lambda db: db.execute("DELETE FROM fit")), self.path)
             statement, rows = "UPDATE runs SET reason = NULL WHERE id = ?", [(number,) for number in failed]
             patiently(lambda: self._commit(lambda db: db.executemany(statement, rows)), self.path)
             self._state = self._state[0], self._state[1] - len(failed)
@@ -236,6 +240,17 @@ class Journal:
             )
 
         patiently(lambda: self._commit(write, len(entries)), self.path)
+
+    def keep_fit(self, fit: Fit) -> None:
+        "Commit the fit of the runs as they are. It can be made again, so a journal that cannot take it is no error."
+        rows = [
+            (key, json.dumps(value.shape), blob(value))
+            if isinstance(value, np.ndarray)
+            else (key, json.dumps(value), None)
+            for key, value in fit_to_plain(fit).items()
+        ]
+        with suppress(JournalError), explained(self.path):
+            self._commit(lambda db: db.executemany("REPLACE INTO fit VALUES (?, ?, ?)", rows))
 
     def finish(self, number: int, outcome: Outcome) -> None:
         "Commit the end of one run."
