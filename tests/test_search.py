@@ -178,3 +178,12 @@ def test_errors_of_uneven_size_are_not_taken_for_correlated():
 def test_a_range_that_leaves_out_the_truth_is_named(simulate):
     result = run(simulate, line([30, 0.5]), BOUNDS, budget=180)
     assert "on-bound" in codes(result) and "stuck" not in codes(result)
+
+
+def test_a_worse_minimum_is_not_counted_beside_a_large_signal():
+    def model(t):
+        return np.r_[100 * X, 20 * (t - 0.25) * (t - 0.7), 0.1 * (t - 0.25)]
+
+    seen = model(np.array([0.25])) + 1e-3 * np.random.default_rng(0).standard_normal(62)
+    reached, made = map(int, re.search(r"(\d+) of (\d+)", run(model, seen, [(0, 1)], budget=80).status).groups())
+    assert 0.2 < reached / made < 0.8

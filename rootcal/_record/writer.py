@@ -216,6 +216,8 @@ class Journal:
         self._facts |= {"budget": plan.budget, "early_stop": plan.early_stop}
         if not entries[0].id:
             self._facts |= _settings(plan)
+        if note.state:
+            self._facts.pop("state", None)
 
         def write(db: sqlite3.Connection) -> None:
             if not entries[0].id:

@@ -24,22 +24,26 @@ def add_candidates(state: State, points: Array) -> None:
 def next_start(evidence: Evidence, state: State) -> int | Array:
     "The site where the next descent begins, or the point to run before that is known. It updates `state`."
     sites = sorted(evidence.working(np.array(state.candidates)), key=evidence.totals.item)
+    out = [
+        at for at in state.candidates if (site := evidence.site(np.array(at))) is not None and evidence.under_way[site]
+    ]
     if state.topped_up and sites:
-        state.candidates, state.topped_up = evidence.points[sites[1 : 2 * evidence.setting.dimension]].tolist(), False
+        kept = evidence.points[sites[1 : 2 * evidence.setting.dimension]]
+        state.candidates, state.topped_up = [*kept.tolist(), *out], False
         return sites[0]
     point = fresh_points(evidence, 1)
     if state.wavy and settings.REDRAW:
         redrawn = np.where(np.isin(range(point.shape[1]), state.wavy), point, evidence.points[evidence.totals.argmin()])
         point = redrawn if len(evidence.untried(redrawn)) else point
-    state.candidates, state.topped_up = [*evidence.points[sites].tolist(), *point.tolist()], True
+    state.candidates, state.topped_up = [*evidence.points[sites].tolist(), *out, *point.tolist()], True
     return point
 
 # %% ../../../nbs/search/vector/restarts.ipynb #a543bb08
-def same_fit(evidence: Evidence, site: int, others: Sequence[int], slack: float) -> Array:
-    "Whether each of the `others` is the same fit as `site`. Residuals that differ by `slack` always are."
+def same_fit(evidence: Evidence, site: int, others: Sequence[int], roughness: float = 0.0) -> Array:
+    "Whether each of the `others` is the same fit as `site`, on output of that `roughness`."
     count, (share, errors) = evidence.repeats.sum(), settings.SAME_FIT
     squares = evidence.totals[site] * count
-    tolerance = max(min(share, errors / np.sqrt(count)) * np.sqrt(squares), slack)
+    tolerance = max(min(share, errors / np.sqrt(count)) * np.sqrt(squares), 2 * roughness, EXACT * evidence.signal)
     same: Array = abs(evidence.totals[list(others)] * count - squares) <= 2 * tolerance**2
     if same.any():
         gaps = evidence.means(np.array(others)[same]) - evidence.means([site])
@@ -49,7 +53,7 @@ def same_fit(evidence: Evidence, site: int, others: Sequence[int], slack: float)
 
 def known_minimum(evidence: Evidence, state: State, site: int) -> list[int] | None:
     "The entry of `state.minima` that is the same fit as `site`."
-    same = same_fit(evidence, site, [end for end, _ in state.minima], EXACT * evidence.signal)
+    same = same_fit(evidence, site, [end for end, _ in state.minima])
     return state.minima[int(same.argmax())] if same.any() else None
 
 
@@ -76,19 +80,21 @@ def record_end(evidence: Evidence, state: State, descent: Descent) -> None:
 def descents(evidence: Evidence, state: State, site: int, roughness: float = 0.0) -> tuple[int, int]:
     "How many descents ended at the fit at `site`, and how many have ended."
     sites, counts = np.reshape(state.minima, (-1, 2)).astype(int).T
-    least = settings.INDISTINCT * evidence.signal
-    same = same_fit(evidence, site, sites.tolist(), max(2 * roughness, least))
+    same = same_fit(evidence, site, sites.tolist(), roughness)
     if state.migrated:
         residual, apart = evidence.means([site]), abs(evidence.points[sites] - evidence.points[site])
         gaps, scale = np.linalg.norm(evidence.means(sites) - residual, axis=1), state.known_scale(apart.shape[1])
         near = (apart <= 0.04 * scale).all(1) & (gaps < 0.3 * evidence.signal)
-        same = near | (gaps <= max(0.3 * np.linalg.norm(residual), least))
+        same = near | (gaps <= max(0.3 * np.linalg.norm(residual), 1e-3 * evidence.signal))
     return int(counts[same].sum()), int(counts.sum()) + state.dropped
 
 
 def reported(evidence: Evidence, state: State, site: int, roughness: float = 0.0) -> tuple[int, int]:
     "The same, but if none has ended there and one is there now, with that one."
     (reached, made), now = descents(evidence, state, site, roughness), state.descent
-    if reached or not (state.migrated or (now and (site == now.centre or site >= now.seen))):
+    its_own = (
+        now and (site == now.centre or site >= now.seen) and evidence.points[site].tolist() not in state.candidates
+    )
+    if reached or not (its_own or state.migrated):
         return reached, made
     return 1, made + (not made or not now or now.separate)

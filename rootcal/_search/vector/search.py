@@ -40,7 +40,7 @@ Proposal = tuple[list[Trial], Note]
 def decide(
     evidence: Evidence, count: int | None, rng: np.random.Generator, *, kappa: float, replications: int | None
 ) -> Proposal:
-    state = state_of(evidence)
+    state = replace(state_of(evidence), migrated=False)
     if evidence.resampled:
         trials, note = _over_rows(evidence, state, count, rng)
     elif evidence.setting.noisy:
@@ -73,7 +73,7 @@ def _with_noise(
 def _descend(evidence: Evidence, state: State, count: int | None, rng: np.random.Generator) -> Proposal:
     if is_waiting(evidence, state):
         return list(map(Trial, spare_run(evidence, state, rng))), Note()
-    state.decided, state.spare, state.migrated = len(evidence.trials), None, False
+    state.decided, state.spare = len(evidence.trials), None
     points, note = search(evidence, state, count or 1, rng)
     return list(map(Trial, points)), note
 
@@ -109,6 +109,8 @@ class Search:
         self.best = int(evidence.totals.argmin())
         self.box: Array | None = None
         if state.check and state.check.cut_at and evidence.budget > state.check.cut_at:  # a larger budget lets it go on
+            if state.descent:
+                record_end(evidence, state, state.descent)
             state.check.answer = state.check.cut_at = state.descent = None
 
     def next_points(self) -> list[Array]:

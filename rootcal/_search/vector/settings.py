@@ -6,15 +6,15 @@
 __all__ = ['NEIGHBOURS', 'TUNING', 'KNEE', 'EXPLOSIVE', 'EXPLOSIVE_NOISY', 'FAR_NOISE', 'RADIUS', 'LEAST_RADIUS', 'SPACING',
            'START_REGION', 'KEPT_GAIN', 'WIDENING', 'SURE', 'GOOD', 'POOR', 'SHRINK', 'ROUGHLY', 'FINELY',
            'THROUGH_NOISE', 'PROGRESS', 'PATIENCE', 'HOPELESS', 'POISED', 'LAST_POISED', 'WELL_POISED', 'LAST_LOOK',
-           'CLOSE_BY', 'DETOURS', 'SAME_FIT', 'JOIN', 'INDISTINCT', 'AGREEING', 'AGREEING_IF_POOR', 'REDRAW',
-           'MOST_KEPT', 'EDGES', 'DECADES', 'TINY', 'SHORT_BUDGET', 'TOLERANCE', 'MOST_PROBES', 'NEAR', 'ALIGNED',
-           'ALIKE', 'FLAT', 'LENGTHS', 'ZOOM', 'NODES', 'RETRIES', 'LONGEST', 'CRAMPED', 'SMOOTH', 'RIPPLED',
-           'NEGLIGIBLE', 'CLEAR', 'SIZED', 'MOST_DESIGNS', 'LUCK', 'BETTER', 'BENT', 'SHIFT', 'RISE', 'STILL_GOING',
-           'TOO_ROUGH', 'TOO_RANDOM', 'APART', 'FIRST_DESIGN', 'FINDING', 'CONFIRMING', 'GROWTH', 'REACH',
-           'STATED_REACH', 'WIDEST', 'ALONG_ROOTS', 'BESIDE', 'AROUND', 'FAR_OFF', 'SURPRISE', 'SHAKY', 'HORIZON',
-           'OWN_ERROR', 'ABSURD', 'BEYOND_NOISE', 'ZOOMING', 'AFFORDABLE', 'AFFORDABLE_NOISY', 'SAMPLE_SHARE',
-           'SAMPLING', 'SETTLED', 'TRIES', 'FINE', 'COARSE', 'TWO_SIDED', 'TWICE', 'ROUGH_ROWS', 'TRAINING',
-           'GOOD_ENOUGH', 'WORTH_BORROWING', 'FEWEST_SLOPES', 'MOST_SLOPES', 'STALE', 'KRIGED_NOISE', 'LONGEST_STEP']
+           'CLOSE_BY', 'DETOURS', 'SAME_FIT', 'JOIN', 'AGREEING', 'AGREEING_IF_POOR', 'REDRAW', 'MOST_KEPT', 'EDGES',
+           'DECADES', 'TINY', 'SHORT_BUDGET', 'TOLERANCE', 'MOST_PROBES', 'NEAR', 'ALIGNED', 'ALIKE', 'FLAT', 'LENGTHS',
+           'ZOOM', 'NODES', 'RETRIES', 'LONGEST', 'CRAMPED', 'SMOOTH', 'RIPPLED', 'NEGLIGIBLE', 'CLEAR', 'SIZED',
+           'MOST_DESIGNS', 'LUCK', 'BETTER', 'BENT', 'SHIFT', 'RISE', 'STILL_GOING', 'TOO_ROUGH', 'TOO_RANDOM', 'APART',
+           'FIRST_DESIGN', 'FINDING', 'CONFIRMING', 'GROWTH', 'REACH', 'STATED_REACH', 'WIDEST', 'ALONG_ROOTS',
+           'BESIDE', 'AROUND', 'FAR_OFF', 'SURPRISE', 'SHAKY', 'HORIZON', 'OWN_ERROR', 'ABSURD', 'BEYOND_NOISE',
+           'ZOOMING', 'AFFORDABLE', 'AFFORDABLE_NOISY', 'SAMPLE_SHARE', 'SAMPLING', 'SETTLED', 'TRIES', 'FINE',
+           'COARSE', 'TWO_SIDED', 'TWICE', 'ROUGH_ROWS', 'TRAINING', 'GOOD_ENOUGH', 'WORTH_BORROWING', 'FEWEST_SLOPES',
+           'MOST_SLOPES', 'STALE', 'KRIGED_NOISE', 'LONGEST_STEP']
 
 # %% ../../../nbs/search/vector/settings.ipynb #e216c168
 # The local model
@@ -49,7 +49,6 @@ DETOURS = 400  # points tried for a way round a step that is likely to fail
 # Restarts
 SAME_FIT = 0.15, 1.5  # two residuals are one fit within this share of their length, and this many s
 JOIN = True  # whether a descent that trails ends on reaching a known minimum
-INDISTINCT = 1e-3  # of the signal: fits that differ by less are counted as one, however exact they are
 AGREEING, AGREEING_IF_POOR = 3, 5  # descents that confirm a fit; a poor one is likelier to be a wide local minimum
 REDRAW = True  # whether every other candidate differs from the incumbent only in its wavy parameters
 MOST_KEPT = 64  # minima, and candidates for a start
