@@ -399,3 +399,12 @@ def test_the_notes_are_smaller_than_the_runs(tmp_path):
     queries = "SELECT sum(length(note)) FROM batches", "SELECT sum(length(theta) + length(output)) FROM runs"
     notes, runs = (sql(tmp_path / "s.db", query)[0][0] for query in queries)
     assert notes < runs / 2
+
+
+def test_a_stored_fit_goes_when_a_run_is_added(tmp_path):
+    first = run(noisy_line, journal=tmp_path / "s.db")
+    with rootcal.Study(OBSERVED, BOUNDS, budget=90, journal=tmp_path / "s.db") as study:
+        for job in study.ask():
+            study.tell(job, noisy_line(job.theta, job.rng))
+        assert story(rootcal.load(tmp_path / "s.db")) == story(study.result())
+        assert (study.result().theta != first.theta).all()

@@ -7,7 +7,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from conftest import BOUNDS, OBSERVED, codes, line, noisy_line, run
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import curve_fit
@@ -45,7 +45,7 @@ def excess(result, model, seen):
     return len(seen) * (np.sum((seen - model(result.theta)) ** 2) / least - 1)
 
 
-@settings(max_examples=50, deadline=None, derandomize=True, database=None)
+@settings(max_examples=50, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
 @given(problems, st.sampled_from([None, None, 4]), st.booleans())
 def test_on_smooth_output_the_answer_is_the_best_run_and_the_status_is_true(problem, batch, early_stop):
     (model, seen, budget), ends, record_end = random_problem(*problem), [], search.record_end
@@ -187,3 +187,21 @@ def test_a_worse_minimum_is_not_counted_beside_a_large_signal():
     seen = model(np.array([0.25])) + 1e-3 * np.random.default_rng(0).standard_normal(62)
     reached, made = map(int, re.search(r"(\d+) of (\d+)", run(model, seen, [(0, 1)], budget=80).status).groups())
     assert 0.2 < reached / made < 0.8
+
+
+def test_a_wave_has_the_error_bars_of_its_derivatives():
+    """Its far probes see no trend, since they lie many periods away."""
+    time, truth = np.linspace(0, 1, 2000), [0.4, 70]
+
+    def model(t):
+        return t[0] * np.sin(t[1] * time)
+
+    seen = model(truth) + np.random.default_rng(0).standard_normal(2000)
+    result = run(model, seen, [(0, 1), (10, 1000)], initial=truth, budget=60)
+    assert_allclose(result.stderr**2, curve_fit(lambda _, *t: model(t), None, seen, truth)[1].diagonal(), rtol=0.04)
+
+
+def test_a_good_fit_that_can_still_gain_has_not_converged():
+    seen = 3 * np.exp(-4 * X) + 1e-3 * np.random.default_rng(0).standard_normal(60)
+    result = run(lambda t: t[0] * np.exp(-t[1] * X), seen, [(0, 5), (0.5, 9)], budget=5, noisy=False)
+    assert codes(result) == ["unfinished"] and 0.002 < result.rmse < 0.2
