@@ -79,24 +79,34 @@ def _many_minima(name, seed):
     return _left(len(result.history) / sweep, 100) if found else 0.0
 
 
-def _faint_wave(points, seed):
-    "A line, and a wave of unknown frequency that is smaller than the errors."
-    time, rng, bounds = np.linspace(0, 1, points), np.random.default_rng([seed, 14]), [(0, 40), (0, 1), (10, 200)]
+def _noisy_minima(name, seed):
+    (model, bounds), rng = RIPPLED[name], np.random.default_rng([seed, 14])
+    exact = model(rng.uniform(*np.transpose(bounds)))
+    found = fit(lambda t, rng: rng.normal(model(t), 0.1), exact, bounds, 60 * (len(bounds) + 1), seed)
+    return -np.log10(np.clip(np.mean((model(found.theta) - exact) ** 2), 1e-6, 1)) / 6
 
-    def model(t):
-        return t[0] * time + t[1] * np.sin(t[2] * time)
 
-    exact = model([rng.uniform(10, 30), 0.4, rng.uniform(20, 190)])
-    observed = rng.normal(exact, np.sqrt(points / 2000))
+RATES = {
+    "two steps": (lambda k: (np.exp(-k[0] * TIME) - np.exp(-k[1] * TIME)) * k[0] / (k[1] - k[0] + 1e-12), [1, 0.3]),
+    "binding": (lambda k: -np.expm1(-(k[0] + k[1]) * TIME) * k[0] / (k[0] + k[1]), [0.4, 0.2]),
+    "two pools": (lambda k: (np.exp(-k[0] * TIME) + np.exp(-k[1] * TIME)) / 2 + TIME / (k[2] + TIME), [3, 0.2, 1]),
+}
 
-    def evaluate(theta):
-        return model(theta), np.sum((model(theta) - observed) ** 2)
 
-    target = np.sum((exact - observed) ** 2) + 4
+def _plateaus(name, seed):
+    "Rates in boxes of ten decades, over most of which they have no effect."
+    (model, truth), rng = RATES[name], np.random.default_rng([seed, 15])
+    bounds = [rootcal.Log(low, low * 1e10) for low in truth / 10 ** rng.uniform(1, 9, len(truth))]
+    exact, sweep = model(truth), len(truth) + 1
+    observed = rng.normal(exact, 0.01)
+    target = np.sum((exact - observed) ** 2)
     losses = losses_until(
-        lambda simulate: fit(simulate, observed, bounds, 300, seed, noisy=False), evaluate, target, 300
+        lambda simulate: fit(simulate, observed, bounds, 30 * sweep, seed, noisy=False),
+        lambda theta: (model(theta), np.sum((model(theta) - observed) ** 2)),
+        target,
+        30 * sweep,
     )
-    return _left(len(losses) / 4, 75) if losses[-1] <= target else 0.0
+    return _left(len(losses) / sweep, 30) if losses[-1] <= target else 0.0
 
 
 def _verdict(name, seed):
@@ -183,13 +193,14 @@ def _suites() -> dict[str, tuple]:
         "batches": (_batches, exact, 6),
         "stopping": (_stopping, exact, 6),
         "many minima": (_many_minima, RIPPLED, 8),
-        "faint waves": (_faint_wave, [200], 60),
+        "plateaus": (_plateaus, RATES, 40),
         "sloppy": (_sloppy, sloppy.MODELS, 24),
         "awkward": (_awkward, AWKWARD, 12),
         "traps": (_traps, ["spring", "narrow_peak", "saturation", "cooling", "good_start", "thermostat"], 12),
         "verdict": (_verdict, [*checked, "narrow_peak"], 8),
         "noisy standard": (_noisy_standard, [n for n, p in standard.problems().items() if len(p["start_x"]) < 7], 4),
         "noisy own": (_own, noisy, 12),
+        "noisy minima": (_noisy_minima, RIPPLED, 60),
         "noisy misfit": (_misfit, CURVES, 16),
         "noisy roots": (_roots, ["Himmelblau"], 16),
         "noisy verdict": (_verdict, ["wide_counts", "wide_line", "tide"], 10),
@@ -210,14 +221,13 @@ RULES = {
     "improve the geometry before ending": ({"LAST_POISED": 0}, "standard"),
     "step round failures": ({"DETOURS": 0}, "awkward"),
     "fill a batch round the step": ({"CLOSE_BY": 0}, "batches"),
-    "redraw wavy parameters": ({"REDRAW": False}, "faint waves"),
     "scale by a tiny start": ({"TINY": 0}, "verdict"),
-    "leave plateaus by their edges": ({"EDGES": 0}, "sloppy"),
+    "leave plateaus by their edges": ({"EDGES": 0}, "plateaus"),
     "leave plateaus toward zero": ({"DECADES": 0}, "traps"),
-    "noisy: find before averaging": ({"FINDING": 0}, "noisy own"),
+    "noisy: find before averaging": ({"FINDING": 0}, "noisy minima"),
     "noisy: widen with the misfit": ({"REACH": 0}, "noisy misfit"),
     "noisy: stay at one root": ({"ALONG_ROOTS": 1}, "noisy roots"),
-    "noisy: discount far points": ({"FAR_NOISE": 0}, "noisy standard"),
+    "noisy: discount far points": ({"FAR_NOISE": 0}, "noisy standard, noisy own, noisy misfit, noisy verdict"),
     "noisy: zoom": ({"ZOOMING": (0, 0)}, "noisy verdict"),
 }
 

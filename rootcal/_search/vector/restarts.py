@@ -32,9 +32,6 @@ def next_start(evidence: Evidence, state: State) -> int | Array:
         state.candidates, state.topped_up = [*kept.tolist(), *out], False
         return sites[0]
     point = fresh_points(evidence, 1)
-    if state.wavy and settings.REDRAW:
-        redrawn = np.where(np.isin(range(point.shape[1]), state.wavy), point, evidence.points[evidence.totals.argmin()])
-        point = redrawn if len(evidence.untried(redrawn)) else point
     state.candidates, state.topped_up = [*evidence.points[sites].tolist(), *out, *point.tolist()], True
     return point
 

@@ -161,7 +161,6 @@ class Search:
             return points
         found = Findings(evidence, check)
         state.scale = (_through_noise(evidence, check.centre, found.scale) if noisy else found.scale).tolist()
-        state.wavy = [j for j, slopes in enumerate(found.slopes) if slopes.wavy or j in state.wavy]
         if check.exits is None:
             return next_exits(found)
         if check.exits:

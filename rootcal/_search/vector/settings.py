@@ -6,9 +6,9 @@
 __all__ = ['NEIGHBOURS', 'TUNING', 'KNEE', 'EXPLOSIVE', 'EXPLOSIVE_NOISY', 'FAR_NOISE', 'RADIUS', 'LEAST_RADIUS', 'SPACING',
            'START_REGION', 'KEPT_GAIN', 'WIDENING', 'SURE', 'GOOD', 'POOR', 'SHRINK', 'ROUGHLY', 'FINELY',
            'THROUGH_NOISE', 'PROGRESS', 'PATIENCE', 'HOPELESS', 'POISED', 'LAST_POISED', 'WELL_POISED', 'LAST_LOOK',
-           'CLOSE_BY', 'DETOURS', 'SAME_FIT', 'JOIN', 'AGREEING', 'AGREEING_IF_POOR', 'REDRAW', 'MOST_KEPT', 'EDGES',
-           'DECADES', 'TINY', 'SHORT_BUDGET', 'TOLERANCE', 'MOST_PROBES', 'NEAR', 'ALIGNED', 'ALIKE', 'FLAT', 'LENGTHS',
-           'ZOOM', 'NODES', 'RETRIES', 'LONGEST', 'CRAMPED', 'SMOOTH', 'RIPPLED', 'NEGLIGIBLE', 'CLEAR', 'SIZED',
+           'CLOSE_BY', 'DETOURS', 'SAME_FIT', 'JOIN', 'AGREEING', 'AGREEING_IF_POOR', 'MOST_KEPT', 'EDGES', 'DECADES',
+           'TINY', 'SHORT_BUDGET', 'TOLERANCE', 'MOST_PROBES', 'NEAR', 'ALIGNED', 'ALIKE', 'FLAT', 'LENGTHS', 'ZOOM',
+           'NODES', 'RETRIES', 'LONGEST', 'CRAMPED', 'SMOOTH', 'RIPPLED', 'NEGLIGIBLE', 'CLEAR', 'SIZED',
            'MOST_DESIGNS', 'LUCK', 'BETTER', 'BENT', 'SHIFT', 'RISE', 'STILL_GOING', 'TOO_ROUGH', 'TOO_RANDOM', 'APART',
            'FIRST_DESIGN', 'FINDING', 'CONFIRMING', 'GROWTH', 'REACH', 'STATED_REACH', 'WIDEST', 'ALONG_ROOTS',
            'BESIDE', 'AROUND', 'FAR_OFF', 'SURPRISE', 'SHAKY', 'HORIZON', 'OWN_ERROR', 'ABSURD', 'BEYOND_NOISE',
@@ -50,7 +50,6 @@ DETOURS = 400  # points tried for a way round a step that is likely to fail
 SAME_FIT = 0.15, 1.5  # two residuals are one fit within this share of their length, and this many s
 JOIN = True  # whether a descent that trails ends on reaching a known minimum
 AGREEING, AGREEING_IF_POOR = 3, 5  # descents that confirm a fit; a poor one is likelier to be a wide local minimum
-REDRAW = True  # whether every other candidate differs from the incumbent only in its wavy parameters
 MOST_KEPT = 64  # minima, and candidates for a start
 EDGES = 2  # of a plateau that each check tries: more would mostly lead back to the same fit
 DECADES = 11  # by which parameters on a plateau are shrunk toward zero

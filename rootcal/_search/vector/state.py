@@ -105,7 +105,6 @@ class State:
     migrated: bool = False  # from an earlier format, whose fit must come out as it was reported
     candidates: list[Point] = field(default_factory=list)  # to restart from
     topped_up: bool = False  # whether this restart has added one
-    wavy: list[int] = field(default_factory=list)  # the parameters along which a check has found many minima
     scale: list[float] | None = None  # as the last check measured it
     check: Check | None = None
     polished: int | None = None
