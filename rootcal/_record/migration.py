@@ -42,7 +42,7 @@ def _descents(old: Stored) -> State:
         state.check = Check(
             check["centre"], check["rungs"], near, [] if check["led"] else None, designs=designs, migrated=True, **kept
         )
-    state.minima, state.migrated = [[end, 1] for end in old["ends"]], True
+    state.minima = [[end, 1] for end in old["ends"]]
     return state
 
 
@@ -73,5 +73,6 @@ def state_from(notes: list[Stored], entries: list[Entry]) -> str:
         state.zooming = found[-1][0] == "descent"
     if rows:
         state.sample, state.batches = rows[0][0]["subset"], [MiniBatch(**old["wave"]) for old, _ in rows if old["wave"]]
+    state.migrated = True
     state.decided = len({entry.trial for entry in entries if entry.batch < found[-1][3]} - {None})
     return as_text(state)

@@ -27,33 +27,24 @@ def _left(runs: float, budget: float) -> float:
     return 1 - np.log(np.clip(runs, 1, 2 * budget)) / np.log(2 * budget)
 
 
-def _accuracy(result, digits, noisy):
-    "Without noise most answers reach the cap, so the best digits so far are averaged over the runs."
-    points = [result.theta] if noisy else [run.theta for run in result.history]
-    return np.maximum.accumulate([max(digits(point), 0) for point in points]).mean()
+def _accuracy(result, digits):
+    "Most answers reach the cap, so the best digits so far are averaged over the runs."
+    return np.maximum.accumulate([max(digits(run.theta), 0) for run in result.history]).mean()
 
 
 def _standard(name, seed):
     return _left(standard.runs_to_solve("rootcal", name, seed)[-1], standard.SWEEPS)
 
 
-def _noisy_standard(name, seed):
-    return standard.digits_with_noise("rootcal", name, seed) / 6
-
-
 def _sloppy(name, seed):
     return _left(sloppy.runs_to_reach("rootcal", name, 8, seed), 30)
 
 
-def _own(name, seed, batch=None):
-    data = case(name, seed)
-    options = {"budget": data.problem.budget, "noisy": data.problem.noisy, "seed": seed, "batch": batch}
-    result = rootcal.calibrate(data.simulate, data.observed, data.problem.bounds, progress=False, **options)
-    return _accuracy(result, data.digits, data.problem.noisy) / (4 if data.problem.noisy else 6)
-
-
 def _batches(name, seed):
-    return _own(name, seed, batch=4)
+    data = case(name, seed)
+    options = {"budget": data.problem.budget, "noisy": False, "seed": seed, "batch": 4}
+    result = rootcal.calibrate(data.simulate, data.observed, data.problem.bounds, progress=False, **options)
+    return _accuracy(result, data.digits) / 6
 
 
 def _stopping(name, seed):
@@ -162,7 +153,7 @@ def _awkward(name, seed):
 
     options = {"budget": 36, "noisy": False, "seed": seed, "progress": False}
     try:
-        return _accuracy(rootcal.calibrate(model, observed, bounds, **options), digits, False) / 6
+        return _accuracy(rootcal.calibrate(model, observed, bounds, **options), digits) / 6
     except rootcal.SimulatorError:
         return 0.0
 
@@ -186,7 +177,7 @@ def _misfit(name, seed):
 
 def _suites() -> dict[str, tuple]:
     """Each one's score, problems and number of seeds."""
-    exact, noisy = ([name for name in PROBLEMS if PROBLEMS[name].noisy == kind] for kind in (False, True))
+    exact = [name for name in PROBLEMS if not PROBLEMS[name].noisy]
     checked = ["oral_dose", "printed", "long_record", "valley", "saturation", "cooling", "good_start", "spring"]
     return {
         "standard": (_standard, standard.problems(), 6),
@@ -198,8 +189,6 @@ def _suites() -> dict[str, tuple]:
         "awkward": (_awkward, AWKWARD, 12),
         "traps": (_traps, ["spring", "narrow_peak", "saturation", "cooling", "good_start", "thermostat"], 12),
         "verdict": (_verdict, [*checked, "narrow_peak"], 8),
-        "noisy standard": (_noisy_standard, [n for n, p in standard.problems().items() if len(p["start_x"]) < 7], 4),
-        "noisy own": (_own, noisy, 12),
         "noisy minima": (_noisy_minima, RIPPLED, 60),
         "noisy misfit": (_misfit, CURVES, 16),
         "noisy roots": (_roots, ["Himmelblau"], 16),
@@ -227,7 +216,6 @@ RULES = {
     "noisy: find before averaging": ({"FINDING": 0}, "noisy minima"),
     "noisy: widen with the misfit": ({"REACH": 0}, "noisy misfit"),
     "noisy: stay at one root": ({"ALONG_ROOTS": 1}, "noisy roots"),
-    "noisy: discount far points": ({"FAR_NOISE": 0}, "noisy standard, noisy own, noisy misfit, noisy verdict"),
     "noisy: zoom": ({"ZOOMING": (0, 0)}, "noisy verdict"),
 }
 
@@ -243,10 +231,10 @@ def scores(suite: str, changes: dict) -> np.ndarray:
 
 
 def measure() -> dict:
-    """Each suite's mean score, and for each rule the mean and standard error of what is lost without it."""
+    """For each rule, the mean and standard error of what is lost without it."""
     whole, lost = {suite: scores(suite, {}) for suite in SUITES}, {}
     for rule, (changes, suites) in RULES.items():
         gaps = {suite: whole[suite] - scores(suite, changes) for suite in suites.split(", ")}
         lost[rule] = {suite: [gap.mean(), gap.std(ddof=1) / np.sqrt(len(gap))] for suite, gap in gaps.items()}
         print(rule, {suite: np.round(found, 3).tolist() for suite, found in lost[rule].items()}, flush=True)
-    return {"whole": {suite: found.mean() for suite, found in whole.items()}, "lost": lost}
+    return {"lost": lost}

@@ -182,7 +182,7 @@ def noisy_fit(evidence: Evidence, state: State) -> Fit:
     averaged = now.stage in ("average", "confirm") and not state.zooming
     if not evidence.counts[sites_in(evidence, np.array(now.window))].any():
         now = whole_box(evidence)
-    model = pool(evidence, np.array(now.window), now.best, now.logs, final=True)
+    model = pool(evidence, np.array(now.window), now.best, now.logs, final=True, migrated=state.migrated)
     point, residual, noise, agrees = anchor(evidence, model, model.best)
     spread = noisy_spread(evidence, model, point, residual @ residual - noise)
     converged = averaged and agrees and not cuts_off(np.array(now.window), point)

@@ -120,11 +120,12 @@ def _smoothed_variance(points: Array, dof: Array, squares: Array) -> Array:
     return np.asarray(weight @ squares / (weight @ dof + 1e-300))
 
 
-def _weigh(means: Array, variances: Array, near: Array) -> tuple[Array, float, Array]:
+def _weigh(means: Array, variances: Array, near: Array, migrated: bool) -> tuple[Array, float, Array]:
     "The diagonal of N, which is 1 at the `near` sites; the variance that 1 stands for; the believed directions."
     better_half = near[np.argsort(_lengths(means)[near])[: (len(near) + 1) // 2]]
     changes = means - means[better_half].mean(0)
-    noise = np.minimum(variances + settings.FAR_NOISE * _lengths(changes) ** 2, 1e100 * np.median(variances[near]))
+    far = 0.01 * _lengths(changes) ** 2 if migrated else 0  # a migrated fit discounts sites far from the best
+    noise = np.minimum(variances + far, 1e100 * np.median(variances[near]))
     unit = float(np.median(noise[near]))
     changes /= np.sqrt(noise / unit)[:, None]
     return noise / unit, unit, changes
@@ -149,6 +150,7 @@ def pool(
     logs: Sequence[float] | None = None,
     *,
     final: bool = False,
+    migrated: bool = False,
 ) -> Pooled:
     "The model of the runs in `window` (2, d). `origin` and `logs` are the last answer and hyperparameters."
     d, sites, sides = evidence.setting.dimension, sites_in(evidence, window), window[1] - window[0]
@@ -165,7 +167,7 @@ def pool(
     variances = np.maximum(_smoothed_variance(points / sides, counts - 1, squares * shrink**2), least)
     origin = points[lengths.argmin()] if origin is None else np.array(origin)
     near = np.argsort(_lengths((points - origin) / sides))[: max(d + 1, len(points) // 6)]
-    noise, unit, changes = _weigh(means, variances / counts, near)
+    noise, unit, changes = _weigh(means, variances / counts, near, migrated)
     basis = principal_directions(changes, settings.NEIGHBOURS * (d + 1))
     del changes
 
