@@ -51,6 +51,7 @@ website:
           - guides/influenza.ipynb
           - guides/queue.ipynb
           - guides/hymod.ipynb
+          - guides/incubation.ipynb
           - guides/benchmarks.ipynb
       - section: The method
         contents:
@@ -69,6 +70,7 @@ website:
           - search/vector/root_finding.ipynb
           - method/errors.ipynb
           - search/uncertainty.ipynb
+          - posterior/whole_posterior.ipynb
       - section: Reference
         contents:
           - guides/reference.ipynb
@@ -113,6 +115,14 @@ website:
               - search/vector/fit.ipynb
               - search/vector/state.ipynb
               - search/vector/settings.ipynb
+          - section: The posterior
+            contents:
+              - posterior/rounds.ipynb
+              - posterior/density.ipynb
+              - posterior/metamodel.ipynb
+              - posterior/sampler.ipynb
+              - posterior/draws.ipynb
+              - posterior/design.ipynb
           - section: Every search
             contents:
               - search/sites.ipynb
@@ -158,6 +168,8 @@ website:
               - report/settling.ipynb
               - report/misfit.ipynb
               - report/forecast.ipynb
+              - report/posterior.ipynb
+              - report/posterior_bands.ipynb
               - report/result.ipynb
               - report/summarise.ipynb
               - report/plots.ipynb

@@ -49,6 +49,8 @@ def _drive(study: DrivenStudy, runner: Runner, bar: Any) -> None:
                 if (job := study.next_job()) is None:
                     news = False
                 else:
+                    if bar is not None and (stage := study.stage):
+                        bar.set_description(stage, refresh=not bar.desc.startswith(stage))
                     runner.start(job)
             if not runner.busy:
                 return
@@ -94,6 +96,7 @@ def calibrate(
     errors: Any = None,
     priors: Any = None,
     reuse: Any = None,
+    posterior: bool = False,
     progress: bool = True,
 ) -> Result:
     """Find the parameters at which the expected output of `simulate` best matches `observed`.
@@ -137,8 +140,8 @@ def calibrate(
     journal
         A file in which each run is kept as it ends. The same call resumes from it, and a larger budget continues it.
     early_stop
-        Whether to end before the budget does, once the fit is confirmed and its error bars are measured. Only the
-        vector method can confirm a fit; the others spend the budget.
+        Whether to end before the budget does, once the fit is confirmed and its error bars are measured, or a
+        posterior has passed its check. Only the vector method can confirm a fit; the others spend the budget.
     timeout
         Seconds after which a run is ended, with the programs that it started, and counts as failed. Runs are then made
         in other processes, even with one worker. Left out: no limit.
@@ -153,6 +156,9 @@ def calibrate(
     reuse
         A `Result`, a journal's path, a tuple `(parameters, outputs)` with a row for each run, or a list of those. Their
         runs are scored afresh and cost no budget.
+    posterior
+        Whether to spend the budget on the whole posterior, and not only on its peak. Error bars, samples, bands and
+        plots then come from its draws. Allow 50(d + 2) runs for d parameters. The simulator must be deterministic.
     progress
         Whether to show a progress bar.
     """
@@ -184,6 +190,7 @@ def calibrate(
                 errors=errors,
                 priors=priors,
                 reuse=reuse,
+                posterior=posterior,
             )
         )
         if parallel and batch is None and not asynchronous:

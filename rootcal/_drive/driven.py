@@ -24,6 +24,13 @@ from .._report.result import Result
 from .._report.summarise import Stop, summarise
 
 # %% ../../nbs/drive/driven.ipynb #92b5c404
+_STAGES: dict[str | None, str] = {
+    "search": "searching for other modes",
+    "learn": "learning the posterior",
+    "check": "checking the posterior",
+}
+
+
 class DrivenStudy(Study):
     def __init__(
         self, simulate: Callable[..., Any], wanted: set[str], observed: Any, bounds: Any, **options: Any
@@ -39,6 +46,14 @@ class DrivenStudy(Study):
     def ended(self) -> int:
         "How many runs have ended."
         return len(self._ledger.entries) - len(self._ledger.open) - self._ledger.plan.reused
+
+    @property
+    def stage(self) -> str:
+        "What a study of the posterior is doing; empty for any other."
+        if not self._ledger.plan.posterior:
+            return ""
+        now = next((note.round["stage"] for note in reversed(self._ledger.notes) if note.round), None)
+        return _STAGES.get(now, "searching for the best fit")
 
     @property
     def has_result(self) -> bool:

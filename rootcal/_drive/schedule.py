@@ -85,7 +85,10 @@ def _ask_method(ledger: Ledger, count: int | None) -> tuple[list[Trial], Note]:
     rng = np.random.default_rng(np.random.SeedSequence(ledger.plan.seed, spawn_key=(2, len(ledger.notes))))
     with one_thread():
         score = ledger.score()
-        trials, note = ledger.plan.method.propose(ledger.evidence(score), count, rng)
+        if ledger.plan.posterior:
+            trials, note = ledger.stage(score).propose(count, rng)
+        else:
+            trials, note = ledger.plan.method.propose(ledger.evidence(score), count, rng)
     return trials, note if score is None or ledger.noisy else replace(note, score=score.to_note())
 
 

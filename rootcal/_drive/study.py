@@ -17,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._base import one_of, whole
-from .beginning import check_budget, make_plan, with_earlier_runs
+from .beginning import check_budget, check_posterior, make_plan, with_earlier_runs
 from .schedule import next_batch
 from .._problem.inputs import Inputs
 from .._problem.labels import CutShort
@@ -75,6 +75,7 @@ class Study:
         errors: Any = None,
         priors: Any = None,
         reuse: Any = None,
+        posterior: bool = False,
     ) -> None:
         self._batch, self._asynchronous = None if batch is None else whole("batch", batch, 1), asynchronous
         one_of("asynchronous", asynchronous, True, False)
@@ -92,6 +93,7 @@ class Study:
             early_stop=early_stop,
             errors=errors,
             priors=priors,
+            posterior=posterior,
         )
         self._ledger = Ledger(replace(plan, code=self._code))
         self._journal = None if journal is None else Journal(journal)
@@ -178,6 +180,7 @@ class Study:
         if ledger.given_up:
             self.close()
             ledger.require_success()
+        check_posterior(ledger)  # a repeated run may have shown noise
         batch = next_batch(ledger, None if self._asynchronous else self._batch)
         self._stop = batch.stop
         if batch.entries:

@@ -99,34 +99,42 @@ class Term:
             return np.asarray(np.maximum(expected, np.maximum(y / shortfall, least)))
         return np.maximum(expected, y / shortfall) if isinstance(self.given, errors.LogNormal) else expected
 
-    def log_likelihood(self, expected: Array) -> float:
-        "Up to a constant: its value for a perfect fit, less half the deviance."
+    @property
+    def perfect_fit(self) -> float:
+        "The log likelihood, up to a constant, of outputs that equal the data."
         model, perfect = self.model, np.zeros(())
         if isinstance(model, errors.NegativeBinomial):
             y, k = self.observed, model.size
             perfect = -betaln(k, y + 1) - np.log(y + k) - k * np.log1p(y / k) - y * np.log1p(k / np.maximum(y, 1))
         elif hasattr(model, "sigma"):
             perfect = -np.log(model.sigma) - np.log1p(-(getattr(model, "rho", 0.0) ** 2)) / 2
-        return float(np.sum(self.factor**2 * perfect - self.residual(expected) ** 2 / 2))
+        return float(np.sum(self.factor**2 * perfect * np.ones(len(self.observed))))
+
+    def log_likelihood(self, expected: Array) -> float:
+        "That of a perfect fit, less half the deviance."
+        return self.perfect_fit - float(np.sum(self.residual(expected) ** 2)) / 2
 
     def _misses(self, expected: Array) -> Array:
         "The residuals at a `sigma` of 1."
         plain = errors.LogNormal if isinstance(self.given, errors.LogNormal) else errors.Normal
         return plain(1 / self.weights).residual(self.observed, expected.clip(-1e150, 1e150))
 
-    def fitted(self, expected: Array, penalty: Callable[["Term"], float] = lambda term: 0.0) -> "Term":
-        "This term with the unknowns that make the data most likely, less a `penalty`."
-        if not (names := unknowns(self.given)):
-            return self
+    def ranges(self, expected: Array) -> dict[str, tuple[float, float, float]]:
+        "For each kind of unknown, on the scale of `values`: a first guess, the least and the greatest."
         spread = max(_rms(self._misses(self.means)), 1e-3 * _rms(self._misses(1.1 * self.observed))) or 1.0
         sigma = np.log(max(_rms(self._misses(expected)), _FINEST * spread))
         longest = np.arctanh(np.exp(-1 / np.nan_to_num(self.steps, posinf=0).sum().clip(2)))  # as long as the record
-        ranges = {
+        return {
             "sigma": (sigma, np.log(_FINEST * spread), sigma + 7),
             "size": (1.5, -5, 14),
             "rho": (0, -2.5, longest),
         }
-        start, low, high = np.transpose([ranges[name] for name in names])
+
+    def fitted(self, expected: Array, penalty: Callable[["Term"], float] = lambda term: 0.0) -> "Term":
+        "This term with the unknowns that make the data most likely, less a `penalty`."
+        if not (names := unknowns(self.given)):
+            return self
+        start, low, high = np.transpose(list(map(self.ranges(expected).get, names)))
 
         def cost(values: Array) -> float:
             term = replace(self, values=tuple(values))

@@ -102,6 +102,7 @@ class Parameters:
                 "bounds fix every parameter, so there is nothing to calibrate; a single range is [(low, high)]"
             )
         self.levels: Array = np.where(self.kinds == "integer", high - low + 1, 0)[self.free].astype(np.int64)
+        self.whole_step: Array = np.where(self.levels > 0, 1 / np.maximum(self.levels - 1, 1), 0)  # on the cube
         self.log: Array = self.kinds[self.free] == "log"
         self._start = self._warp(low[self.free])
         self._width = self._warp(high[self.free]) - self._start
@@ -111,12 +112,12 @@ class Parameters:
         return np.where(self.log, np.log(np.where(self.log, values, 1)), values)
 
     def theta(self, point: Array, *, rounded: bool = True) -> Array:
-        "Every parameter's value, the fixed ones included, at a point of the cube."
+        "Every parameter's value, the fixed ones included, at a point of the cube or at each row of them."
         low, high, warped = self.low[self.free], self.high[self.free], self._start + point * self._width
         values = np.where(self.log, np.exp(np.where(self.log, warped, 0)), warped)
         values = np.where((self.levels > 0) & rounded, np.round(values), np.clip(values, low, high))
-        theta = self.low.copy()
-        theta[self.free] = np.where(point <= 0, low, np.where(point >= 1, high, values))
+        theta = np.tile(self.low, (*np.shape(point)[:-1], 1))
+        theta[..., self.free] = np.where(point <= 0, low, np.where(point >= 1, high, values))
         return theta
 
     def point(self, theta: Array) -> Array:

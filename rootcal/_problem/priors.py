@@ -64,8 +64,12 @@ class Prior:
         return float(peak), float(self.log_density(peak))
 
     def residual(self, theta: Array) -> float:
-        (peak, top), value = self._peak, theta[self.index]
-        return float(np.sign(peak - value) * np.sqrt(2 * max(top - float(self.log_density(value)), 0)))
+        return float(self.residuals(theta[self.index]))
+
+    def residuals(self, values: Array) -> Array:
+        "At these `values` of its own parameter."
+        peak, top = self._peak
+        return np.asarray(np.sign(peak - values) * np.sqrt(2 * np.maximum(top - self.log_density(values), 0)))
 
     def information(self, theta: Array, reach: float) -> float:
         "How sharply the log density bends, within about `reach` of `theta`."

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base import one_thread
 from .ledger import Ledger
-from .._search.contract import Fit, Spread, Verdict
+from .._search.contract import Fit, Posterior, Spread, Verdict
 
 # %% ../../nbs/record/fits.ipynb #ed571fb7
 _REWEIGHINGS = 2
@@ -23,7 +23,8 @@ def fit_of(ledger: Ledger) -> Fit:
     "The ledger's fit, which is made if it has none."
     if ledger.fit is None:
         with one_thread():
-            fit = ledger.plan.method.estimate(ledger.evidence())
+            whole = ledger.plan.posterior and not ledger.noisy
+            fit = ledger.stage().estimate() if whole else ledger.plan.method.estimate(ledger.evidence())
             for _ in range(_REWEIGHINGS if ledger.noisy and ledger.plan.errors else 0):
                 fit = replace(
                     ledger.plan.method.estimate(ledger.evidence(ledger.score(fit.point))), weighed_at=fit.point
@@ -33,8 +34,8 @@ def fit_of(ledger: Ledger) -> Fit:
 
 # %% ../../nbs/record/fits.ipynb #34044797
 def fit_to_plain(fit: Fit) -> dict[str, Any]:
-    flat = vars(fit) | vars(fit.spread) | vars(fit.verdict)
-    kept = {key: value for key, value in flat.items() if key not in ("spread", "verdict", "surface")}
+    flat = vars(fit) | vars(fit.spread) | vars(fit.verdict) | (vars(fit.posterior) if fit.posterior else {})
+    kept = {key: value for key, value in flat.items() if key not in ("spread", "verdict", "surface", "posterior")}
     return {key: value if isinstance(value, np.ndarray) else _plain(value, list) for key, value in kept.items()}
 
 
@@ -50,5 +51,7 @@ def fit_from_plain(flat: dict[str, Any]) -> Fit:
             **{field.name: _plain(flat[field.name], tuple) for field in fields(kind) if field.name in flat}, **parts
         )
 
-    fit: Fit = built(Fit, spread=built(Spread), verdict=built(Verdict))
+    fit: Fit = built(
+        Fit, spread=built(Spread), verdict=built(Verdict), posterior=built(Posterior) if "draws" in flat else None
+    )
     return fit

@@ -15,7 +15,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._base import Array, one_thread
-from .._problem.likelihood import terms_of
+from .._posterior.rounds import Stage, rounds_in
+from .._problem.error_models import ErrorModels
+from .._problem.likelihood import Term, terms_of
 from .._problem.observations import Layout, Observations
 from .._problem.outputs import CUT_SHORT, Outcome
 from .._problem.target import Target
@@ -197,7 +199,7 @@ class Ledger:
         if self.fit and self.fit.verdict.confirmed:
             return True
         with one_thread():
-            return self.plan.method.confirmed(self.evidence())
+            return self.stage().confirmed() if self.plan.posterior else self.plan.method.confirmed(self.evidence())
 
     def require_success(self) -> None:
         "Raise if no trial has given a residual."
@@ -254,10 +256,24 @@ class Ledger:
             lambda place: self._outputs(self.runs_of(numbers[place])).ravel(),
         )
 
+    def terms(self) -> list[Term]:
+        "Of the likelihood. Plain least squares stands for normal errors of one unknown size."
+        assert self.layout is not None
+        return terms_of(self.observations, self.layout, self.plan.errors or ErrorModels.parse(None, self.observations))
+
     @cached_property
     def _scorer(self) -> Scorer:
-        assert self.plan.errors is not None and self.layout is not None
-        return Scorer(terms_of(self.observations, self.layout, self.plan.errors), self.plan.priors)
+        return Scorer(self.terms(), self.plan.priors)
+
+    def stage(self, score: Score | None = None) -> Stage:
+        "The posterior's view of the runs. Like the evidence, it holds only until they change."
+        plan = self.plan
+
+        def outputs(trial: int) -> Array:
+            return self._outputs(self.runs_of(trial)).ravel()
+
+        left, rounds = (plan.most_runs - len(self.entries)) // self.runs_per_trial, rounds_in(self.notes)
+        return Stage(plan.method, self.evidence(score), left, rounds, self.terms, plan.priors, plan.parameters, outputs)
 
     def score(self, at: Array | None = None) -> Score | None:
         "How runs become residuals under an error model. With noise, that depends on the answer, which may be `at`."

@@ -50,6 +50,7 @@ class Plan:
     priors: tuple[Prior, ...] = ()
     reused: int = 0  # how many of the first runs came from elsewhere
     code: Code | None = None
+    posterior: bool = False
 
     @property
     def most_runs(self) -> int:
@@ -100,6 +101,7 @@ class Plan:
             "seed": self.seed,
             "budget": self.budget,
             "early_stop": self.early_stop,
+            "posterior": self.posterior,
             "resampled": self.resampled,
             "errors": self.errors and self.errors.to_plain(),
             "priors": [list(astuple(prior)) for prior in self.priors],
@@ -121,7 +123,7 @@ class Plan:
             errors=settings.get("errors") and ErrorModels.from_plain(settings["errors"]),
             priors=tuple(Prior(*prior) for prior in settings.get("priors", ())),
             code=settings.get("code") and Code(*settings["code"]),
-            **{key: settings[key] for key in ("early_stop", "reused") if key in settings},
+            **{key: settings[key] for key in ("early_stop", "reused", "posterior") if key in settings},
             **{key: settings[key] for key in ("budget", "noisy", "seed", "resampled", "inputs")},
         )
 

@@ -90,7 +90,7 @@ def _continued(stored: Plan, plan: Plan) -> Plan:
     old, new = stored.observations, plan.observations
     series = [new.series[new.names.index(name)] for name in old.names]
     data = Observations(series, old.weights, old.rows, old.table, new.columns if old.table else None, new.library)
-    return replace(stored, observations=data, budget=plan.budget, early_stop=plan.early_stop)
+    return replace(stored, observations=data, budget=plan.budget, early_stop=plan.early_stop, posterior=plan.posterior)
 
 
 _CODE_CHANGED = (
@@ -175,7 +175,8 @@ class Journal:
                 stored.end(number, outcome)
             entries = self._reopened(stored)
             ledger = Ledger(_continued(stored.plan, plan), entries, stored.notes, stored.remarks, stored.state)
-            ledger.fit = stored.fit if ledger.open == stored.open else None
+            if stored.fit and ledger.open == stored.open and (stored.fit.posterior or not plan.posterior):
+                ledger.fit = stored.fit
         except BaseException:
             self.close()
             raise
@@ -213,7 +214,7 @@ class Journal:
     def add_batch(self, plan: Plan, entries: list[Entry], note: Note) -> None:
         "Commit runs before they are handed out, or reused ones with their outcomes."
         self._unsaved |= {entry.id: entry.outcome for entry in entries if entry.outcome}
-        self._facts |= {"budget": plan.budget, "early_stop": plan.early_stop}
+        self._facts |= {"budget": plan.budget, "early_stop": plan.early_stop, "posterior": plan.posterior}
         if not entries[0].id:
             self._facts |= _settings(plan)
         if note.state:

@@ -21,7 +21,7 @@ from .._problem.error_models import ErrorModels
 from .._problem.likelihood import terms_of
 from .._record.ledger import Ledger
 from .plots import MOST_SERIES, PLAIN, across, logarithmic, part_of
-from .widgets import BLUE, GREEN, GREY, Picture, legend, style
+from .widgets import BLUE, GREEN, GREY, ORANGE, Picture, legend, style
 from ..errors import Normal
 
 # %% ../../nbs/report/checks.ipynb #b1699a73
@@ -76,7 +76,19 @@ def residuals(ledger: Ledger, expected: Any, estimates: Sequence[dict[str, float
 _MOST_PARAMETERS = 6
 
 
-def parameters(ledger: Ledger, theta: Array, draws: Array) -> Figure:
+def _prior(axis: Any, ledger: Ledger, j: int, edges: Array, count: int) -> None:
+    "The number of `count` draws that the prior of parameter `j` would put between each two `edges`."
+    space = ledger.plan.parameters
+    i, half = space.free[j], 0.5 * bool(space.levels[j])
+    stated = [prior.distribution.cdf for prior in ledger.plan.priors if prior.index == i]
+    cdf = stated[0] if stated else np.log if space.log[j] else np.asarray
+    whole = np.ptp(cdf([space.low[i] - half, space.high[i] + half]))
+    axis.stairs(
+        count * np.diff(cdf(edges)) / (whole or np.inf), edges, baseline=None, color=ORANGE, lw=2, label="prior"
+    )
+
+
+def parameters(ledger: Ledger, theta: Array, draws: Array, posterior: bool) -> Figure:
     space = ledger.plan.parameters
     points = np.array(list(map(space.point, draws)))
     centred = (points - points.mean(0)) / (points.std(0) + 1e-300)
@@ -102,9 +114,12 @@ def parameters(ledger: Ledger, theta: Array, draws: Array) -> Figure:
         if row == column:
             low, high = np.quantile(draws[:, i], [0.002, 0.998]).tolist()
             edges = (np.geomspace if space.log[along] else np.linspace)(low, high, 25)
-            axis.hist(
-                draws[:, i], edges if np.diff(edges).min() > 0 else 1, color=BLUE, alpha=0.6, label="plausible values"
-            )
+            if space.levels[along]:  # each bar holds as many whole numbers as the next
+                edges = np.floor(low) - 0.5 + np.arange(0, high - low + 2 + (step := (high - low) // 24 + 1) - 1, step)
+            label = "posterior" if posterior else "plausible values"
+            axis.hist(draws[:, i], edges if np.diff(edges).min() > 0 else 1, color=BLUE, alpha=0.6, label=label)
+            if posterior:
+                _prior(axis, ledger, along, edges, len(draws))
             axis.axvline(theta[i], color=GREEN, lw=2, label="answer")
             axis.set_yticks([])
             axis.spines["left"].set_visible(False)

@@ -16,7 +16,9 @@ from .._base import Array
 from .._problem.error_models import COUNTS
 from .._record.ledger import Ledger
 from .cautions import about_failures, about_the_runs, about_the_series, about_the_values
+from .forecast import USE_POSTERIOR
 from .misfit import about_the_errors, outliers, telling
+from .posterior import about_the_posterior
 from .settling import Settled
 from .._search.contract import Evidence, Fit
 from .._search.methods import name_in_use
@@ -76,6 +78,9 @@ SERIOUS = (
     "cancelling",
     "stuck",
     "resampled",
+    "posterior-modes",
+    "posterior-check",
+    "posterior-sampler",
     "beside-failures",
     "on-bound",
     "undetermined",
@@ -98,6 +103,8 @@ _CAUSED_BY = {
     "prior-conflict": "unfinished",
     "outliers": "missing-code",
 }  # only the cause is shown
+_OF_AN_ELLIPSE = ("on-bound", "undetermined", "not-unique", "curved")  # a posterior answers these
+_OF_A_PEAK = (*_OF_AN_ELLIPSE, "unchecked", "beside-failures")  # it has tests of its own for the others
 Warnings = dict[str, str]  # the text for each code
 
 
@@ -336,9 +343,16 @@ class _Diagnosis:
 def diagnose(ledger: Ledger, evidence: Evidence, estimate: Fit, expected: Array, settled: Settled | None) -> Warnings:
     "Every warning that the runs call for."
     case = _Diagnosis(ledger, evidence, estimate, expected, settled)
-    found = case.about_the_search() or case.about_the_fit() | case.about_the_parameters() | case.about_the_error_bars()
+    found = case.about_the_search()
+    if estimate.posterior:  # its own tests show whether the search has done enough, unless a poor fit is in doubt
+        found = {code: text for code, text in found.items() if code == "stuck" and not case.agreed}
+    found = found or case.about_the_fit() | case.about_the_parameters() | case.about_the_error_bars()
     found |= about_the_series(ledger) | about_failures(ledger, evidence, estimate) | about_the_runs(ledger, evidence)
     found |= about_the_values(ledger, ledger.restored(expected)) | ledger.remarks
     if settled:
         found |= about_the_errors(ledger, settled, ledger.plan.theta(estimate.point))
+    if estimate.posterior:
+        found = {code: found[code] for code in found.keys() - _OF_A_PEAK} | about_the_posterior(ledger, estimate)
+    elif estimate.verdict.descents and not (evidence.setting.noisy or evidence.resampled):
+        found |= {code: f"{found[code]} {USE_POSTERIOR}" for code in found.keys() & _OF_AN_ELLIPSE}
     return {code: text for code, text in found.items() if _CAUSED_BY.get(code) not in found}

@@ -20,7 +20,9 @@ from .._record import pickled
 from .._record.ledger import Ledger
 from .forecast import Bands, draws
 from .history import Record, Step, history_of, steps_of
-from .._search.contract import Spread
+from .posterior import facts, named_draws
+from .posterior_bands import PosteriorBands
+from .._search.contract import Posterior, Spread
 from .._search.uncertainty import half_widths
 
 if TYPE_CHECKING:
@@ -108,10 +110,26 @@ class Result:
         return models and (models[0] if names == [None] else dict(zip(names, models)))
 
     @property
+    def _posterior(self) -> Posterior | None:
+        return self._ledger.fit.posterior if self._ledger.fit else None
+
+    @property
+    def posterior(self) -> dict[Any, Array] | None:
+        "Equally weighted draws by name, each (1, n), with the errors' estimated scales; None without `posterior=True`."
+        return named_draws(self._ledger.plan, self._posterior) if self._posterior else None
+
+    @property
+    def _draws(self) -> Array | None:
+        "Of the posterior (N, d), in the user's units."
+        return self._ledger.plan.parameters.theta(self._posterior.draws) if self._posterior else None
+
+    @property
     def covariance(self) -> Array:
         "The covariance (d, d) of `theta`, in its order and units. Its diagonal is the square of `stderr`."
         space, found = self._ledger.plan.parameters, self._spread.covariance
         covariance, stretch = np.zeros((len(self.theta),) * 2), space.stretch(self.theta)
+        if (drawn := self._draws) is not None:
+            found, stretch = np.cov(drawn[:, space.free].T, ddof=0), np.ones(len(space.free))
         covariance[np.ix_(space.free, space.free)] = np.nan if found is None else found * np.outer(stretch, stretch)
         return covariance
 
@@ -119,8 +137,10 @@ class Result:
         self,
         level: float = 0.95,  # The confidence level
     ) -> Array:
-        "Confidence intervals, one row (low, high) for each parameter. They are cut off at the bounds."
+        "One row (low, high) for each parameter: a posterior's quantiles, or a confidence interval cut at the bounds."
         _check_level(level)
+        if (drawn := self._draws) is not None:
+            return np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf").T
         space = self._ledger.plan.parameters
         half = half_widths(self._spread, level)
         ends = np.array([space.theta(np.clip(space.point(self.theta) + side * half, 0, 1)) for side in (-1, 1)])
@@ -131,15 +151,17 @@ class Result:
         n: int,  # How many are wanted
         seed: Any = None,  # An integer or a NumPy Generator
     ) -> Array:
-        "Plausible parameters (n, d), inside the bounds and with their correlation."
+        "Plausible parameters (n, d), inside the bounds and with their correlation; with a posterior, its draws."
         self._check_spread("samples")
         return np.reshape(self._draw(whole("n", n, 0), seed), (-1, len(self.theta)))
 
     def _draw(self, count: int, seed: Any) -> Array:
+        if (drawn := self._draws) is not None:
+            return np.random.default_rng(seed).choice(drawn, count, replace=count > len(drawn))
         assert self._spread.finite is not None
         space, dof = self._ledger.plan.parameters, float(np.median(self._spread.dof))
         points = draws(space.point(self.theta), self._spread.finite, dof, count, np.random.default_rng(seed))
-        return np.array(list(map(space.theta, points)))
+        return space.theta(points)
 
     def band(
         self,
@@ -150,22 +172,20 @@ class Result:
         _check_level(level)
         self._check_spread("bands")
         bands = self._bands()
-        if self.reliable and bands.is_bent:
-            warnings.warn(
-                "some outputs are far from linear across the intervals, so their band is rough: run the simulator on "
-                "result.sample() for a better one",
-                stacklevel=2,
-            )
         low, high = bands.of_observation(level) if prediction else bands.of_expected(level)
+        if self.reliable and bands.caution:
+            warnings.warn(bands.caution, stacklevel=2)
         return self._ledger.restored(low), self._ledger.restored(high)
 
     def _bands(self) -> Bands:
         point = self._ledger.plan.parameters.point(self.theta)
-        return Bands(self._ledger, point, self._spread, self.expected, self._models)
+        return (PosteriorBands if self._posterior else Bands)(
+            self._ledger, point, self._spread, self.expected, self._models
+        )
 
     def _check_spread(self, what: str) -> None:
         codes = ", ".join(text[text.rfind("[") :] for text in self.warnings if text.endswith("]"))
-        if self._spread.covariance is None:
+        if self._spread.covariance is None and not self._posterior:
             raise ValueError(f"this result has no error bars, and so no {what}: see its warnings {codes}")
         if not self.reliable:
             warnings.warn(
@@ -191,7 +211,9 @@ class Result:
             return checks.residuals(self._ledger, self.expected, self._estimates)
         if kind == "parameters":
             self._check_spread("joint uncertainty")
-            return checks.parameters(self._ledger, self.theta, self._draw(1000, 0))
+            return checks.parameters(
+                self._ledger, self.theta, self._draw(2000 if self._posterior else 1000, 0), bool(self._posterior)
+            )
         bands = None if self._spread.covariance is None else self._bands()
         return plots.overview(self._ledger, self.theta, self.expected, bands)
 
@@ -250,12 +272,19 @@ class Result:
         kind = "noisy" if self.noisy else "deterministic"
         reused = f", and {self.reused} reused" if self.reused else ""
         return table, [
+            *self._about_the_posterior(),
             *self._about_correlations(),
             *self._about_errors(),
             f"RMSE {self.rmse:.4g}, mean residual {self.mean_residual:.3g}, on {values}.",
             f"Method {self.method!r}, {kind} simulator: {self.runs} runs, {self.failures} failed{reused}.",
             f"Status: {self.status}; {self.stopped}.",
         ]
+
+    def _about_the_posterior(self) -> list[str]:
+        if not self._posterior:
+            return []
+        found = ["the errors and intervals are those of its draws", *facts(self._ledger.plan, self._posterior)]
+        return [f"Posterior: {'; '.join(found)}."]
 
     def _about_correlations(self) -> list[str]:
         names, covariance = list(self.params), self.covariance
@@ -287,7 +316,13 @@ class Result:
         widths = [max(map(len, column)) for column in zip(*table)]
         rows = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in table]
         wrap = TextWrapper(100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
-        return "\n".join([*rows, *lines, *(wrap.fill(f"Warning: {text}") for text in self.warnings)])
+        return "\n".join(
+            [
+                *rows,
+                *(wrap.fill(line) if line.startswith("Posterior") else line for line in lines),
+                *(wrap.fill(f"Warning: {text}") for text in self.warnings),
+            ]
+        )
 
     def _repr_html_(self) -> str:
         def tag(name: str, text: str) -> str:

@@ -19,7 +19,7 @@ from .forecast import expected_at
 from .history import history_of, steps_of
 from .result import Result, counted
 from .settling import Settled, settle
-from .._search.contract import Evidence, Fit, Verdict
+from .._search.contract import Evidence, Fit
 from .._search.methods import name_in_use
 
 # %% ../../nbs/report/summarise.ipynb #4e9229e8
@@ -48,8 +48,12 @@ def _why_stopped(ledger: Ledger, ended: int, told: Stop | None) -> Stop | None:
     return Stop.OUTAGE if ledger.outage else told
 
 
-def _status(verdict: Verdict, reliable: bool) -> str:
+def _status(fit: Fit, reliable: bool) -> str:
+    verdict = fit.verdict
     search = {True: "converged", False: "not converged", None: "convergence not tested"}[verdict.converged]
+    if fit.posterior:
+        checked = f"{fit.posterior.fresh} fresh runs have an effective sample size of {fit.posterior.effective:.0%}"
+        search = checked if fit.posterior.fresh else "posterior not checked"
     reached, made = verdict.descents or (0, 0)
     if made:
         search += f", {reached} of {counted(made, 'separate descent')} reached this fit"
@@ -77,6 +81,8 @@ def summarise(ledger: Ledger, stop: Stop | None = None) -> Result:
     theta, covariance = plan.theta(estimate.point), estimate.spread.covariance
     stderr = np.zeros(len(theta))
     stderr[space.free] = np.nan if covariance is None else np.sqrt(covariance.diagonal()) * space.stretch(theta)
+    if estimate.posterior:
+        stderr[space.free] = space.theta(estimate.posterior.draws)[:, space.free].std(0)
     history = history_of(ledger)
     stop = _why_stopped(ledger, len(history), stop)
     if stop and stop.premature:
@@ -102,7 +108,7 @@ def summarise(ledger: Ledger, stop: Stop | None = None) -> Result:
         stopped=stop.value if stop else f"unfinished, with {plan.budget - len(history)} runs of the budget left",
         warnings=in_order(warnings),
         reliable=reliable,
-        status=_status(estimate.verdict, reliable),
+        status=_status(estimate, reliable),
         _ledger=ledger.without_residuals(),
         _spread=estimate.spread,
         reused=plan.reused,

@@ -180,7 +180,7 @@ def _suites() -> dict[str, tuple]:
     exact = [name for name in PROBLEMS if not PROBLEMS[name].noisy]
     checked = ["oral_dose", "printed", "long_record", "valley", "saturation", "cooling", "good_start", "spring"]
     return {
-        "standard": (_standard, standard.problems(), 6),
+        "standard": (_standard, standard.problems(), 12),
         "batches": (_batches, exact, 6),
         "stopping": (_stopping, exact, 6),
         "many minima": (_many_minima, RIPPLED, 8),
@@ -189,7 +189,7 @@ def _suites() -> dict[str, tuple]:
         "awkward": (_awkward, AWKWARD, 12),
         "traps": (_traps, ["spring", "narrow_peak", "saturation", "cooling", "good_start", "thermostat"], 12),
         "verdict": (_verdict, [*checked, "narrow_peak"], 8),
-        "noisy minima": (_noisy_minima, RIPPLED, 60),
+        "noisy minima": (_noisy_minima, RIPPLED, 120),
         "noisy misfit": (_misfit, CURVES, 16),
         "noisy roots": (_roots, ["Himmelblau"], 16),
         "noisy verdict": (_verdict, ["wide_counts", "wide_line", "tide"], 10),

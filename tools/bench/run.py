@@ -20,6 +20,7 @@ import families
 import likelihoods
 import loky
 import numpy as np
+import posteriors
 import river
 import sloppy
 import standard
@@ -293,6 +294,18 @@ def more_wild():
     return found
 
 
+def posterior():
+    """For each tool and budget, the distance, the claim of success and the seconds, by problem and seed."""
+    tasks = product(posteriors.PROBLEMS)
+    found = dict(zip(posteriors.PROBLEMS, parallel(posteriors.compare, tasks)))
+    return {"problems": found, "versions": {name: version(name) for name in ("pyvbmc", "emcee")}}
+
+
+def posterior_growth():
+    sizes = [(2, 100), (10, 100), (20, 100), (2, 10_000), (20, 10_000)]
+    return [parallel(posteriors.at_size, [size])[0] for size in sizes]  # a new process each, for its peak memory
+
+
 def heuristics():
     return ablation.measure()
 
@@ -341,6 +354,8 @@ if __name__ == "__main__":
             sloppy_models,
             trust,
             hymod,
+            posterior,
+            posterior_growth,
             heuristics,
         )
     }

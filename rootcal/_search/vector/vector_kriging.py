@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 from ..._base import Array
 from . import settings
-from ...kernels import correlation, length_gradient
+from ...kernels import Kernel, correlation, length_gradient
 
 # %% ../../../nbs/search/vector/vector_kriging.ipynb #806ae18e
 def principal_directions(rows: Array, most: int) -> Array:
@@ -73,8 +73,9 @@ class VectorKriging:
         dof: float = 0.0,
         logs: Sequence[float] | None = None,
         effort: int = settings.TUNING,
+        kernel: Kernel = "matern",
     ) -> None:
-        d = points.shape[1]
+        d, self._kind = points.shape[1], kernel
         self.origin, self.width, self._x = origin, width, (points - origin) / width
         self._scale = noise**-0.5
         self._offset = self._scale**2 @ values / (self._scale**2).sum()
@@ -94,7 +95,7 @@ class VectorKriging:
         self._condition(self.logs)
 
     def _kernel(self, x: Array) -> tuple[Array, Array, Array]:
-        k, slope = correlation("matern", x, self._x, self.lengths)
+        k, slope = correlation(self._kind, x, self._x, self.lengths)
         linear = self._linear * (x @ self._x.T)
         return _CONSTANT + linear + k, linear, slope
 
@@ -125,11 +126,21 @@ class VectorKriging:
 
     def variances(self, at: Array) -> Array:
         "The posterior variance (p, k)."
+        return self.predict(at)[1]
+
+    def predict(self, at: Array) -> tuple[Array, Array]:
+        "The mean and the variance, for the price of one."
         x = (at - self.origin) / self.width
-        prior = _CONSTANT + self._linear * (x * x).sum(1) + 1
-        return np.asarray(
-            self._variance * np.maximum(prior[:, None] - (self._kernel(x)[0] @ self._basis) ** 2 @ self._inverse, 0)
-        )
+        k, prior = self._kernel(x)[0], _CONSTANT + self._linear * (x * x).sum(1) + 1
+        unexplained = np.maximum(prior[:, None] - (k @ self._basis) ** 2 @ self._inverse, 0)
+        return self._offset + k @ self._a, self._variance * unexplained
+
+    def covariance(self, at: Array) -> Array:
+        "The posterior covariance (p, p) of the largest of the k values, over its process variance."
+        x = (at - self.origin) / self.width
+        prior = _CONSTANT + self._linear * (x @ x.T) + correlation(self._kind, x, x, self.lengths)[0]
+        explained = self._kernel(x)[0] @ self._basis
+        return np.asarray(prior - (explained * self._inverse[:, self._importance.argmax()]) @ explained.T)
 
     def held_out(self) -> Array:
         "By how much (n, k) each value would be missed if it were left out and predicted from the others."
@@ -137,7 +148,7 @@ class VectorKriging:
 
     def _kernel_gradient(self, at: Array) -> Array:
         x = (at - self.origin) / self.width
-        slope = correlation("matern", x[None], self._x, self.lengths)[1]
+        slope = correlation(self._kind, x[None], self._x, self.lengths)[1]
         return np.asarray((slope.T * (self._x - x) / self.lengths**2 + self._linear * self._x) / self.width)
 
     def jacobian(self, at: Array) -> Array:
@@ -147,5 +158,8 @@ class VectorKriging:
     def jacobian_covariance(self, at: Array) -> Array:
         "The posterior covariance (k, d, d) of each row of the Jacobian."
         b = self._basis.T @ self._kernel_gradient(at)
-        prior = np.diag((5 / 3 / self.lengths**2 + self._linear) / self.width**2)
+        prior = np.diag(
+            (correlation(self._kind, at[None], at[None], self.lengths)[1][0] / self.lengths**2 + self._linear)
+            / self.width**2
+        )
         return np.asarray(self._variance[:, None, None] * (prior - (self._inverse.T[:, None] * b.T) @ b))
