@@ -1,6 +1,7 @@
 """`posterior=True`, against quadrature on likelihoods that SciPy computes, and with every way of running a study."""
 
 import pickle
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -263,6 +264,36 @@ def test_a_short_search_and_a_missing_check_are_named():
     with pytest.warns(UserWarning, match="not reliable"):
         unchecked = fit(budget=0, reuse=fit(budget=60, posterior=False))
         assert unchecked.sample(5).shape == (5, 2) and "Too few fresh runs" in str(unchecked)
+
+
+@pytest.mark.parametrize("how", ["reuse", "journal"])
+def test_the_runs_that_a_warning_asks_for_are_enough(how, tmp_path):
+    journal = {"journal": tmp_path / "a.db"} if how == "journal" else {}
+    first = fit(budget=24, **journal)
+    more = int(re.search(r"about (\d+) more runs", first.warnings[0])[1])
+    assert more < 150
+    assert_rise(fit(budget=more + 24 * bool(journal), **journal or {"reuse": first}))
+
+
+def test_large_batches_leave_room_for_enough_descents():
+    assert_rise(fit(budget=200, batch=16))
+
+
+def test_an_early_stop_waits_for_a_long_low_tail():
+    result = fit(bounds=BOX | {"rate": (0, 40)}, budget=200, early_stop=True, seed=1)
+    level, rate = np.meshgrid(middles(0, 60, 300), middles(0, 40, 800))
+    mass = stats.norm(rise({"level": level[..., None], "rate": rate[..., None]}), 2.5).pdf(SEEN).prod(-1)
+    assert_allclose((result.posterior["rate"] > 3).mean(), mass[rate > 3].sum() / mass.sum(), atol=0.025)
+
+
+def test_a_band_that_the_runs_cannot_give_stays_in_range_and_warns():
+    def simulate(t):
+        return np.r_[rise(t), t["level"] * np.exp(-(((np.arange(20) - t["when"]) / 0.5) ** 2))]
+
+    result = fit(simulate, np.r_[SEEN, [np.nan] * 20], BOX | {"when": (0, 19)}, 120)
+    with pytest.warns(UserWarning, match="band is rough"):
+        low, high = result.band()
+    assert low.min() >= 0 and high.max() < 60
 
 
 def test_a_misfit_stays_unreliable():

@@ -55,10 +55,19 @@ class Widened:
         return np.asarray(np.minimum(_POWER * fall, fall + depth_of(points.shape[1])))
 
     @cached_property
+    def _errors(self) -> Array:
+        return self.model.errors(self.points).clip(0, 3)  # a few wild ones must not decide the mean
+
+    @property
+    def error_in_tails(self) -> float:
+        "The mean over these draws of the standard deviation of the log density."
+        return float(self._errors.mean())
+
+    @cached_property
     def error(self) -> float:
-        "The mean over the posterior of the standard deviation of the log density."
+        "The same over the posterior itself."
         weights = softmax(self.model.log_density(self.points) - self._widened)
-        return float(weights @ self.model.errors(self.points).clip(0, 3))
+        return float(weights @ self._errors)
 
     @cached_property
     def doubt(self) -> float:

@@ -30,7 +30,9 @@ from .._search.vector.state import after_pause
 _FIRST_SEARCH = 1 / 3, 20  # the share of the budget for it, and at most so many times d + 2 runs
 _LONGEST_SEARCH = 0.6  # the share to which it may go on while it has not converged
 _GROWTH = 0.12  # a round adds this share to the runs near the peak
-_ROUGHLY, _FINELY = 0.25, 0.05  # errors in the log density at which the search may take over again
+_ROUGHLY = 0.25  # the error in the log density at which a search that is too short takes over again
+_FINELY = 0.05  # the same in the tails, for any other search: a long low tail can hold the end of an interval
+_STEPS = 8  # batches that a descent may take
 _RESERVE = 0.12  # of the budget: kept from the search, to learn a mode that it finds late
 _TUNING = 12  # evaluations of the likelihood for the length scales, from where they last were
 FRESH = 8, 30  # the fewest and the most runs of a check; between those, a tenth of the budget
@@ -47,6 +49,7 @@ class Round:
     points: Sequence[Sequence[float]] = ()
     predicted: Sequence[float] = ()  # for a check, the metamodel's log density at the points
     logs: Sequence[float] | None = None  # the metamodel's hyperparameters
+    batch: int | None = None  # a limit for the search, whose descents would otherwise not fit in the budget
     last: bool = False  # whether the study may stop if this check passes
 
 
@@ -112,6 +115,8 @@ class Stage:
             note = Note(round=vars(now), state=after_pause(evidence) if now.points else None)
         if now and len(points := evidence.untried(np.array(now.points))):
             return list(map(Trial, points)), note
+        if count and now and now.batch:
+            count = min(count, now.batch)
         trials, searched = self.method.propose(evidence, count, rng)
         return trials[: room if room > 0 else None], replace(searched, round=note.round)
 
@@ -135,11 +140,12 @@ class Stage:
         if searched and widened.error < _ROUGHLY:  # only then are the modes worth counting
             population = _particles(model, rng)
             searched = self._is_searched(mode_shares(population.points, population.logs))
-        if widened.error < (_FINELY if searched else _ROUGHLY):
+        if widened.error_in_tails < _FINELY if searched else widened.error < _ROUGHLY:
             if searched and evidence.setting.early_stop and not (self.rounds and self.rounds[-1].last):
                 return replace(self._check(model, min(self._checking, self.left), rng), last=True)
             if room > _RESERVE * evidence.budget:
-                return Round("search", done + min(room, done) // (2 if searched else 3), logs=logs)
+                largest = None if searched else max(room // (_STEPS * descents_for(1)), 1)
+                return Round("search", done + min(room, done) // (2 if searched else 3), logs=logs, batch=largest)
         count = max(evidence.setting.dimension + 1, round(_GROWTH * (model.depths < NEAR).sum()), done // 20)
         count = -(-count // batch) * batch
         count = room if 0 < room < 1.5 * count else min(count, self.left)

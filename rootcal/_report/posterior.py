@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base import Array
 from .._posterior.draws import AGREE, distance
-from .._posterior.rounds import FRESH, MOST_DOUBT, PASSING, descents_for
+from .._posterior.rounds import FRESH, MOST_DOUBT, PASSING, descents_for, rounds_in
 from .._problem.priors import Prior
 from .._record.ledger import Ledger
 from .._record.plan import Plan
@@ -34,7 +34,7 @@ def named_draws(plan: Plan, posterior: Posterior) -> dict[Any, Array]:
 # %% ../../nbs/report/posterior.ipynb #263fd5c4
 _SAME = 0.08  # the distance within which a marginal is the prior's
 _OPEN = 0.15  # of the density between the quartiles: a normal one falls to this at two standard deviations
-_WIDE = 0.1  # the standard deviation, in quantiles of the prior, of a marginal that the data leave open
+_WIDE = 0.1  # of its range: the standard deviation of a marginal that the data leave open
 
 
 def _reaches_ends(shares: Array) -> list[bool]:
@@ -59,10 +59,10 @@ def _quantiles(plan: Plan, j: int, prior: Prior | None, draws: Array) -> tuple[A
 def _about_one(flat: Array, ranks: Array) -> str:
     if distance(ranks[:, None], np.linspace(0, 1, 1001)[:, None]) < _SAME:
         return "follows its prior"
-    low, high = _reaches_ends(ranks if ranks.std() > _WIDE else flat)
+    low, high = _reaches_ends(flat)
     if low and high:
         return "reaches both of its bounds"
-    if ranks.std() > _WIDE and (low or high):
+    if flat.std() > _WIDE and (low or high):
         return f"is bounded from {'above' if low else 'below'} only"
     return f"is cut off by its {'lower' if low else 'upper'} bound" if low or high else ""
 
@@ -83,41 +83,47 @@ def facts(plan: Plan, posterior: Posterior) -> list[str]:
     modes = [_about_modes(posterior.modes)] if len(posterior.modes) > 1 else []
     return modes + found + ["it ends where runs fail"] * posterior.beside_failures
 
-# %% ../../nbs/report/posterior.ipynb #b14a2158
-def _more(ledger: Ledger, share: float) -> str:
-    "The advice to add this `share` of the runs so far, with enough for a new check."
-    trials = max(share * ledger.trial_count, 2 * FRESH[0]) + min(ledger.trial_count / 10, FRESH[1])
-    runs = float(f"{trials * ledger.runs_per_trial:.2g}")
-    return f"It needs about {runs:,.0f} more runs: raise the budget of its journal, or pass it as reuse."
+# %% ../../nbs/report/posterior.ipynb #05c9f1cb
+_FOR_DESCENTS = 0.6  # the share of a budget that is left to them
+
+
+def _advice(ledger: Ledger, posterior: Posterior, reached: int) -> str:
+    if ledger.plan.most_runs - len(ledger.entries) >= FRESH[0] * ledger.runs_per_trial:
+        return "Let the study spend the rest of its budget."
+    done = ledger.trial_count
+    searching = done - ledger.reused_trials - sum(len(each.points) for each in rounds_in(ledger.notes))
+    descents = descents_for(len(posterior.modes)) * searching / max(reached, 1) / _FOR_DESCENTS
+    failed = posterior.fresh >= FRESH[0] and posterior.effective < PASSING
+    error = np.sqrt(np.log(max(posterior.effective, 0.01)) / np.log(PASSING)) if failed else 1  # over what would pass
+    trials = max(descents, done * min(error / 2, 1)) + np.clip(done / 10, *FRESH)
+    runs = int(float(f"{trials * ledger.runs_per_trial:.2g}"))
+    return f"It needs about {runs:,} more runs: add them to its journal's budget, or give them to a call with reuse."
 
 
 def about_the_posterior(ledger: Ledger, fit: Fit) -> dict[str, str]:
     "A warning for each test that it has not passed."
     assert fit.posterior is not None
-    posterior, found = fit.posterior, {}
+    posterior, (reached, _), found = fit.posterior, fit.verdict.descents or (0, 0), {}
     if posterior.fresh < FRESH[0]:
-        found["posterior-check"] = f"Too few fresh runs have checked the posterior. {_more(ledger, 0)}"
+        found["posterior-check"] = "Too few fresh runs have checked the posterior."
     elif posterior.effective < PASSING:
-        rough = " If the output is rough, tighten the simulator's tolerances first." * bool(fit.verdict.rough)
-        error = np.sqrt(np.log(max(posterior.effective, 0.01)) / np.log(PASSING))  # over the most that would pass
         found["posterior-check"] = (
             f"The posterior failed its check: {posterior.fresh} fresh runs have an effective sample size of "
-            f"{posterior.effective:.0%}, and {PASSING:.0%} would pass. {_more(ledger, min(error / 2, 1))}{rough}"
-        )
+            f"{posterior.effective:.0%}, and {PASSING:.0%} would pass."
+        ) + " If the output is rough, tighten the simulator's tolerances first." * bool(fit.verdict.rough)
     elif posterior.doubt > MOST_DOUBT:
         found["posterior-check"] = (
             f"Fresh runs bear the posterior out, but {posterior.doubt:.0%} of it may lie where there are too few runs "
-            f"to tell. {_more(ledger, 0.5)}"
+            "to tell."
         )
     if posterior.disagreement > AGREE:
         found["posterior-sampler"] = (
             f"The sampler has not converged: two independent populations differ by {posterior.disagreement:.0%}. "
-            f"Fix a parameter or narrow the bounds to one mode, if more runs do not help. {_more(ledger, 0.5)}"
+            "Fix a parameter or narrow the bounds to one mode, if more runs do not help."
         )
     if not posterior.searched:
-        (reached, _), needed = fit.verdict.descents or (0, 0), descents_for(len(posterior.modes))
         found["posterior-modes"] = (
-            f"The search for other modes was too short: {reached} of the {needed} descents that it needs reached "
-            f"this fit. {_more(ledger, 1 - reached / needed)}"
+            f"The search for other modes was too short: {reached} of the {descents_for(len(posterior.modes))} "
+            "descents that it needs reached this fit."
         )
-    return found
+    return {code: f"{text} {_advice(ledger, posterior, reached)}" for code, text in found.items()}

@@ -54,8 +54,8 @@ class PosteriorBands(Bands):
             self.metamodel.krige(self._standardised(columns, log)[0], start, 12).logs.tolist() for log in (False, True)
         ]
 
-    def _kriged(self, columns: Array, logarithmic: bool, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        "Draws (N, c) of these outputs, the standard error (c,) of the kriging, and how it misses the runs left out."
+    def _kriged(self, columns: Array, logarithmic: bool, rng: np.random.Generator) -> tuple[Array, Array]:
+        "Draws (N, c) of these outputs, and the kriging's error (c,): its own estimate, or its misses of runs left out."
         values, mean, size = self._standardised(columns, logarithmic)
         kriging = self.metamodel.krige(values, self._logs[logarithmic], 0)
 
@@ -65,16 +65,17 @@ class PosteriorBands(Bands):
         middle, variances = kriging.predict(self.metamodel.shaped(self.posterior.draws))
         drawn = restored(middle + np.sqrt(variances) * rng.standard_normal(middle.shape))
         misses = abs(restored(values - kriging.held_out()) - self._outputs[:, columns])[self._near]
-        return drawn, abs(drawn - restored(middle)).mean(0), np.quantile(misses, 0.75, axis=0)
+        return drawn, np.maximum(abs(drawn - restored(middle)).mean(0), np.quantile(misses, 0.75, axis=0))
 
     def _draws(self, columns: Array, rng: np.random.Generator) -> Array:
         "Of these outputs (N, c), each kriged on the scale that predicts it better. NaN where a run gave none."
-        outputs, (drawn, own, misses) = self._outputs[:, columns], self._kriged(columns, False, rng)
+        outputs, (drawn, own) = self._outputs[:, columns], self._kriged(columns, False, rng)
         if (positive := (outputs[self._near] > 0).all(0)).any():
             others = self._kriged(columns, True, rng)
-            better = positive & (others[2] < misses)
+            better = positive & (others[1] < own)
             drawn, own = np.where(better, others[0], drawn), np.where(better, others[1], own)
-        self._own[columns], self._scatter[columns] = own, drawn.std(0)
+        self._own[columns], self._scatter[columns] = own, np.minimum(drawn.std(0), outputs[self._near].std(0))
+        drawn = np.where((outputs >= 0).all(0), drawn.clip(0), drawn)
         return np.where(np.isnan(outputs).any(0), np.nan, drawn)
 
     def _chunks(self) -> Iterator[tuple[int, slice, Array]]:

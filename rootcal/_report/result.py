@@ -276,14 +276,14 @@ class Result:
             *self._about_correlations(),
             *self._about_errors(),
             f"RMSE {self.rmse:.4g}, mean residual {self.mean_residual:.3g}, on {values}.",
-            f"Method {self.method!r}, {kind} simulator: {self.runs} runs, {self.failures} failed{reused}.",
+            f"Method {self.method!r}, {kind} simulator: {counted(self.runs, 'run')}, {self.failures} failed{reused}.",
             f"Status: {self.status}; {self.stopped}.",
         ]
 
     def _about_the_posterior(self) -> list[str]:
         if not self._posterior:
             return []
-        found = ["the errors and intervals are those of its draws", *facts(self._ledger.plan, self._posterior)]
+        found = ["the estimate is its peak, and its draws give the rest", *facts(self._ledger.plan, self._posterior)]
         return [f"Posterior: {'; '.join(found)}."]
 
     def _about_correlations(self) -> list[str]:
