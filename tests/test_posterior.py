@@ -178,7 +178,7 @@ def test_descents_that_each_find_a_new_mode_are_not_enough():
 
 def test_the_posterior_ends_where_runs_fail():
     def works(level, rate):
-        return level + 10 * rate < 32
+        return level + 10 * rate < 27
 
     result = fit(lambda t: rise(t) if works(**t) else None, budget=200)
     assert_rise(result, works, within=0.08)
@@ -279,11 +279,12 @@ def test_large_batches_leave_room_for_enough_descents():
     assert_rise(fit(budget=200, batch=16))
 
 
-def test_an_early_stop_waits_for_a_long_low_tail():
-    result = fit(bounds=BOX | {"rate": (0, 40)}, budget=200, early_stop=True, seed=1)
-    level, rate = np.meshgrid(middles(0, 60, 300), middles(0, 40, 800))
+@pytest.mark.parametrize("seed", range(3))
+def test_an_early_stop_waits_for_a_long_low_tail(seed):
+    result = fit(bounds=BOX | {"rate": (0, 20)}, budget=200, early_stop=True, seed=seed)
+    level, rate = np.meshgrid(middles(0, 60, 300), middles(0, 20, 400))
     mass = stats.norm(rise({"level": level[..., None], "rate": rate[..., None]}), 2.5).pdf(SEEN).prod(-1)
-    assert_allclose((result.posterior["rate"] > 3).mean(), mass[rate > 3].sum() / mass.sum(), atol=0.025)
+    assert_allclose((result.posterior["rate"] > 3).mean(), mass[rate > 3].sum() / mass.sum(), atol=0.015)
 
 
 def test_a_band_that_the_runs_cannot_give_stays_in_range_and_warns():
