@@ -114,8 +114,11 @@ PROBLEMS = {
 
 
 def _chain(problem: Problem, walkers: int, steps: int, seed: int) -> np.ndarray:
-    """emcee's walkers (steps, walkers, d), from all over the box, with the moves that it advises for several modes."""
-    d, moves = len(problem.bounds), [(emcee.moves.DEMove(), 0.8), (emcee.moves.DESnookerMove(), 0.2)]
+    """emcee's walkers (steps, walkers, d), from all over the box, some of whose moves can jump between modes.
+
+    Its snooker move is left out: against importance sampling, it biased the log likelihood by a distance of 0.05.
+    """
+    d, moves = len(problem.bounds), [(emcee.moves.DEMove(), 0.9), (emcee.moves.DEMove(gamma0=1.0), 0.1)]
     sampler = emcee.EnsembleSampler(walkers, d, problem.log_density, moves=moves, vectorize=True)
     state = emcee.State(
         np.random.default_rng(seed).random((walkers, d)), random_state=np.random.RandomState(seed).get_state()
@@ -131,8 +134,11 @@ def reference(name: str) -> np.ndarray:
     problem, rng = PROBLEMS[name], np.random.default_rng(0)
     if (d := len(problem.bounds)) > 3:
         return problem.theta(rng.choice(_chain(problem, 200, 20_000, 0)[10_000:].reshape(-1, d), 20_000))
-    points = stats.qmc.Sobol(d, seed=0).random_base2(23)
-    logs = np.concatenate([problem.log_density(part) for part in np.split(points, 64)])
+    even, low, high = stats.qmc.Sobol(d, seed=0).random_base2(23), 0, 1
+    for _ in range(2):  # the second time, in the box that holds the posterior
+        points = low + (high - low) * even
+        logs = np.concatenate([problem.log_density(part) for part in np.split(points, 64)])
+        low, high = np.quantile(points[logs > logs.max() - 30], [0, 1], axis=0)
     return problem.theta(rng.choice(points, 20_000, p=softmax(logs)))
 
 
