@@ -594,6 +594,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                     'rootcal/_problem/outputs.py'),
                                           'rootcal._problem.outputs._labels_of': ( 'problem/outputs.html#_labels_of',
                                                                                    'rootcal/_problem/outputs.py'),
+                                          'rootcal._problem.outputs._may_count_rows': ( 'problem/outputs.html#_may_count_rows',
+                                                                                        'rootcal/_problem/outputs.py'),
                                           'rootcal._problem.outputs._nothing_in': ( 'problem/outputs.html#_nothing_in',
                                                                                     'rootcal/_problem/outputs.py'),
                                           'rootcal._problem.outputs._parts': ('problem/outputs.html#_parts', 'rootcal/_problem/outputs.py'),

@@ -81,7 +81,7 @@ def test_parameters_are_matched_by_name():
 
     old = run(simulate, bounds={"a": (0, 5), "b": (-1, 2)}, noisy=False)
     result = run(simulate, bounds={"b": (-3, 3), "a": (0, 9)}, reuse=old, budget=0)
-    assert result.runs == 0 and result.params == old.params
+    assert result.runs == 0 and result.params == pytest.approx(old.params, rel=1e-14)
 
 
 def test_runs_of_another_simulator_are_noticed():

@@ -68,6 +68,21 @@ def test_every_page_reads_cleanly(page):
     assert not found, "\n".join(found)
 
 
+def move_every_control(page, widget):
+    """Each must change the picture. Returns the number of their combinations."""
+    assert widget.locator("input[type=range]").count(), page.url
+    picture, sizes = widget.locator("img"), []
+    for control in widget.locator("input, select").all():
+        sizes.append(control.evaluate("control => control.length ?? +control.max + 1"))
+        page.reload()  # the other controls go back to where they began
+        seen = set()
+        for key in ("End", "Home"):
+            control.press(key)
+            seen.add(file_at(picture.evaluate("image => image.decode().then(() => image.src)")).read_bytes())
+        assert len(seen) == 2, f"{page.url}: {control.evaluate('c => c.parentNode.firstChild.textContent')}"
+    return math.prod(sizes)
+
+
 def test_every_widget_answers_the_keyboard(page):
     moving = [
         path for path in NOTEBOOKS if '"<interactive figure>"' in (ROOT / "nbs" / path).read_text(encoding="utf-8")
@@ -78,18 +93,10 @@ def test_every_widget_answers_the_keyboard(page):
     for notebook in moving:
         loaded.clear()
         visit(page, notebook)
-        widget = page.locator(".sliders")
-        assert widget.locator("input[type=range]").count() and sum("/frames/" in url for url in loaded) == 1, notebook
-        picture, sizes = widget.locator("img"), []
-        for control in widget.locator("input, select").all():
-            sizes.append(control.evaluate("control => control.length ?? +control.max + 1"))
-            page.reload()  # the other controls go back to where they began
-            seen = set()
-            for key in ("End", "Home"):
-                control.press(key)
-                seen.add(file_at(picture.evaluate("image => image.decode().then(() => image.src)")).read_bytes())
-            assert len(seen) == 2, f"{notebook}: {control.evaluate('c => c.parentNode.firstChild.textContent')}"
-        assert len(list((SITE / "frames" / notebook.with_suffix("")).rglob("*.png"))) == math.prod(sizes)
+        widgets = page.locator(".sliders").all()
+        assert 0 < len(widgets) == sum("/frames/" in url for url in loaded), notebook
+        frames = sum(move_every_control(page, widget) for widget in widgets)
+        assert len(list((SITE / "frames" / notebook.with_suffix("")).rglob("*.png"))) == frames
 
 
 def test_a_frame_is_what_the_live_widget_draws(page):

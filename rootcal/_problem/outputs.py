@@ -175,6 +175,11 @@ class _Rows(NamedTuple):
     key: Axis | None = None  # the data's labels, if they are a column too
 
 
+def _may_count_rows(axis: Axis) -> bool:
+    "Whether its labels may be what filtering a table has left of its row numbers."
+    return axis.name is None and [level.values.dtype.kind for level in axis.levels] == ["i"]
+
+
 def _row_labels(data: Observations, output: Any, named: dict[str, Any] | None) -> _Rows | None:
     first = data.series[0]
     if not named or any(series.values.shape != first.values.shape[:1] for series in data.series):
@@ -187,6 +192,9 @@ def _row_labels(data: Observations, output: Any, named: dict[str, Any] | None) -
             return _Rows(Axis(tuple(Level.of(named[str(name)], name) for name in names)))
         if None in names and own.levels:
             return _Rows(own)
+        axes = [first.axes[0], *(each[0] for each in map(axes_of, named.values()) if each)]
+        if len(axes) > 1 and all(axis.is_labelled for axis in axes) and not any(map(_may_count_rows, axes)):
+            return None  # both sides have labels, and a column that looks like them does so by chance
     return _key_column(data, named) if len(data.series) > 1 else None
 
 
