@@ -115,7 +115,8 @@ def parameters(ledger: Ledger, theta: Array, draws: Array, posterior: bool) -> F
             low, high = np.quantile(draws[:, i], [0.002, 0.998]).tolist()
             edges = (np.geomspace if space.log[along] else np.linspace)(low, high, 25)
             if space.levels[along]:  # each bar holds as many whole numbers as the next
-                edges = np.floor(low) - 0.5 + np.arange(0, high - low + 2 + (step := (high - low) // 24 + 1) - 1, step)
+                step = (high - low) // 24 + 1
+                edges = np.floor(low) - 0.5 + np.arange(0, high - low + 1 + step, step)
             label = "posterior" if posterior else "plausible values"
             axis.hist(draws[:, i], edges if np.diff(edges).min() > 0 else 1, color=BLUE, alpha=0.6, label=label)
             if posterior:
