@@ -284,12 +284,15 @@ def test_samples_keep_the_correlation_the_bounds_and_the_kinds():
         run(lambda t: line(t)[:2], OBSERVED[:2]).sample(1)
 
 
-def test_a_band_that_is_far_from_linear_says_so():
+@pytest.mark.parametrize(
+    ("method", "bounds", "advice"), [("auto", (1, 2), "posterior=True"), ("root", (1.1, 1.5), r"result\.sample")]
+)
+def test_a_band_that_is_far_from_linear_says_so_with_advice_that_can_be_taken(method, bounds, advice):
     x = np.r_[X, 4.1, 400]
     y = np.r_[np.sin(1.3 * X) + 0.1 * drawn().standard_normal(40), np.nan, np.nan]
-    result = run(lambda t: np.sin(t[0] * x), y, [(1, 2)])
+    result = run(lambda t: np.sin(t[0] * x), y, [bounds], method=method)
     assert result.reliable
-    with pytest.warns(UserWarning, match="far from linear"):
+    with pytest.warns(UserWarning, match=f"far from linear.*{advice}"):
         result.band()
 
 

@@ -16,7 +16,7 @@ from .._base import Array
 from .._problem.error_models import COUNTS
 from .._record.ledger import Ledger
 from .cautions import about_failures, about_the_runs, about_the_series, about_the_values
-from .forecast import USE_POSTERIOR
+from .forecast import posterior_advice
 from .misfit import about_the_errors, outliers, telling
 from .posterior import about_the_posterior
 from .settling import Settled
@@ -353,6 +353,6 @@ def diagnose(ledger: Ledger, evidence: Evidence, estimate: Fit, expected: Array,
         found |= about_the_errors(ledger, settled, ledger.plan.theta(estimate.point))
     if estimate.posterior:
         found = {code: found[code] for code in found.keys() - _OF_A_PEAK} | about_the_posterior(ledger, estimate)
-    elif estimate.verdict.descents and not (evidence.setting.noisy or evidence.resampled):
-        found |= {code: f"{found[code]} {USE_POSTERIOR}" for code in found.keys() & _OF_AN_ELLIPSE}
+    elif advice := posterior_advice(ledger):
+        found |= {code: f"{found[code]} {advice}" for code in found.keys() & _OF_AN_ELLIPSE}
     return {code: text for code, text in found.items() if _CAUSED_BY.get(code) not in found}
