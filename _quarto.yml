@@ -39,6 +39,7 @@ website:
         contents:
           - guides/csv.ipynb
           - guides/rows.ipynb
+          - guides/summaries.ipynb
           - guides/command_line.ipynb
           - guides/cut_off.ipynb
           - guides/resume.ipynb
@@ -123,6 +124,14 @@ website:
               - posterior/sampler.ipynb
               - posterior/draws.ipynb
               - posterior/design.ipynb
+          - section: With noise
+            contents:
+              - posterior/noisy_rounds.ipynb
+              - posterior/neighbourhood.ipynb
+              - posterior/summaries.ipynb
+              - posterior/synthetic.ipynb
+              - posterior/intervals.ipynb
+              - posterior/smoothing.ipynb
           - section: Every search
             contents:
               - search/sites.ipynb
@@ -168,6 +177,7 @@ website:
               - report/settling.ipynb
               - report/misfit.ipynb
               - report/forecast.ipynb
+              - report/groups.ipynb
               - report/posterior.ipynb
               - report/posterior_bands.ipynb
               - report/result.ipynb

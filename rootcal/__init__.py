@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['calibrate', 'Study', 'Run', 'Result', 'load', 'assess', 'Assessment', 'Log', 'Integer', 'RootFinding', 'Minimization',
-           'VectorRootFinding', 'JournalError', 'SimulatorError']
+           'VectorRootFinding', 'Discard', 'JournalError', 'SimulatorError']
 
 # %% ../nbs/package/names.ipynb #583a5574
 from importlib import import_module as _import
@@ -25,6 +25,7 @@ _all_ = [
     "RootFinding",
     "Minimization",
     "VectorRootFinding",
+    "Discard",
     "JournalError",
     "SimulatorError",
 ]
@@ -48,6 +49,7 @@ _HOMES = {
     "Run": "_drive.study",
     "Study": "_drive.study",
     "load": "_drive.study",
+    "Discard": "_problem.outputs",
     "Integer": "_problem.parameters",
     "Log": "_problem.parameters",
     "JournalError": "_record.locks",
@@ -62,6 +64,7 @@ if _TYPE_CHECKING:  # a type checker sees plain imports and no __getattr__, so i
     from rootcal._drive.assess import Assessment, assess
     from rootcal._drive.calibrate import calibrate
     from rootcal._drive.study import Run, Study, load
+    from rootcal._problem.outputs import Discard
     from rootcal._problem.parameters import Integer, Log
     from rootcal._record.ledger import SimulatorError
     from rootcal._record.locks import JournalError

@@ -305,9 +305,6 @@ def test_a_misfit_stays_unreliable():
     ("options", "cause"),
     [
         ({"method": "root", "errors": None}, "needs the vector method"),
-        ({"simulate": lambda t, rng: rng.normal(rise(t))}, "deterministic simulator"),
-        ({"simulate": lambda t: np.random.default_rng().normal(rise(t))}, "two outputs at one point"),
-        ({"errors": errors.Simulated()}, "deterministic simulator"),
         ({"observed": [1.0], "errors": None}, "too few to estimate"),
         ({"posterior": "yes"}, "posterior must be"),
     ],

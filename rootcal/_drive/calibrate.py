@@ -63,7 +63,7 @@ def _drive(study: DrivenStudy, runner: Runner, bar: Any) -> None:
     except (KeyboardInterrupt, RuntimeError):
         with suppress(RuntimeError, ValueError):  # the journal or the runner may be what failed
             for job, report in runner.finished(wait=False):
-                if report.outcome.reason is None:
+                if not report.outcome.failed:
                     study.record(job.id, report)
         raise
 
@@ -158,7 +158,8 @@ def calibrate(
         runs are scored afresh and cost no budget.
     posterior
         Whether to spend the budget on the whole posterior, and not only on its peak. Error bars, samples, bands and
-        plots then come from its draws. Allow 50(d + 2) runs for d parameters. The simulator must be deterministic.
+        plots then come from its draws. Allow 50(d + 2) runs for d parameters.
+        Allow twice as many if the simulator is noisy.
     progress
         Whether to show a progress bar.
     """

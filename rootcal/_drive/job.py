@@ -24,7 +24,7 @@ from typing import Any
 from .generators import OWN_GENERATOR, Watch, state_of, travelling_with
 from .._problem.labels import CutShort, ShapeError
 from .._problem.observations import Observations
-from .._problem.outputs import CUT_SHORT, Outcome, read_output
+from .._problem.outputs import CUT_SHORT, DISCARDED, Discard, Outcome, read_output
 
 # %% ../../nbs/drive/job.ipynb #553b9347
 def wanted_by(simulate: Callable[..., Any], has_inputs: bool) -> set[str]:
@@ -128,7 +128,7 @@ class Task:
             report = self._run(job)
         if list(map(state_of, self._own)) != before:
             return job.failure(OWN_GENERATOR, mistake=True)
-        if workdir and report.outcome.reason is None:
+        if workdir and not report.outcome.failed:
             shutil.rmtree(workdir, ignore_errors=True)
         if self._watch is None:
             return report
@@ -137,6 +137,8 @@ class Task:
     def _run(self, job: Job) -> Report:
         try:
             output = self.simulate(job.theta, **job.arguments)
+        except Discard:
+            return Report(Outcome(reason=DISCARDED))
         except (Exception, SystemExit) as error:
             said = getattr(error, "stderr", None) or ""  # what an external program printed as it failed
             said = said.decode(errors="replace") if isinstance(said, bytes) else str(said)

@@ -85,7 +85,7 @@ def _ask_method(ledger: Ledger, count: int | None) -> tuple[list[Trial], Note]:
     rng = np.random.default_rng(np.random.SeedSequence(ledger.plan.seed, spawn_key=(2, len(ledger.notes))))
     with one_thread():
         score = ledger.score()
-        if ledger.plan.posterior:
+        if ledger.has_rounds:
             trials, note = ledger.stage(score).propose(count, rng)
         else:
             trials, note = ledger.plan.method.propose(ledger.evidence(score), count, rng)

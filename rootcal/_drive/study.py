@@ -17,11 +17,11 @@ from typing import Any, Self
 import numpy as np
 
 from .._base import one_of, whole
-from .beginning import check_budget, check_posterior, make_plan, with_earlier_runs
+from .beginning import check_budget, make_plan, with_earlier_runs
 from .schedule import next_batch
 from .._problem.inputs import Inputs
 from .._problem.labels import CutShort
-from .._problem.outputs import Outcome, read_output
+from .._problem.outputs import DISCARDED, Discard, Outcome, read_output
 from .._record.code import Code
 from .._record.failures import SUSPECT, headline
 from .._record.fits import fit_of
@@ -180,7 +180,6 @@ class Study:
         if ledger.given_up:
             self.close()
             ledger.require_success()
-        check_posterior(ledger)  # a repeated run may have shown noise
         batch = next_batch(ledger, None if self._asynchronous else self._batch)
         self._stop = batch.stop
         if batch.entries:
@@ -204,11 +203,11 @@ class Study:
     def fail(
         self,
         run: Run | int,  # A run from `ask`, or its id
-        reason: str | BaseException = "no reason was given",  # Text, or the exception
+        reason: str | BaseException = "no reason was given",  # Text, or the exception, which may be a `Discard`
     ) -> None:
         "Record that `run` gave no output. It counts against the budget, and the search keeps away from it."
         text = "".join(traceback.format_exception(reason)) if isinstance(reason, BaseException) else str(reason)
-        self._record(self._entry(run).id, Outcome(reason=text.strip()))
+        self._record(self._entry(run).id, Outcome(reason=DISCARDED if isinstance(reason, Discard) else text.strip()))
 
     def result(self) -> Result:
         "The best parameters so far. It can be called at any time after the first successful run."
@@ -263,7 +262,8 @@ class Study:
         self._queue.pop(number, None)
         if not ledger.open and len(ledger.entries) >= ledger.plan.most_runs:
             self._keep_fit()  # the caller need not ask again
-        if not (ledger.works or self._suspected) and ledger.failed_points >= SUSPECT and not ledger.hopeless:
+        suspect = outcome.failed and not (ledger.works or self._suspected)
+        if suspect and ledger.failed_points >= SUSPECT and not ledger.hopeless:
             self._suspected = True
             warnings.warn(
                 f"the first {SUSPECT} points have all failed, the last with: {headline(outcome.reason or '')}. "

@@ -102,6 +102,7 @@ class Density:
     marginals: list[Marginal]
     priors: Sequence[Prior]
     space: Parameters
+    power: float = 1.0  # of the likelihood: less than 1 widens the posterior
 
     @classmethod
     def around(cls, terms: list[Term], priors: Sequence[Prior], space: Parameters, outputs: Array) -> Self:
@@ -119,10 +120,16 @@ class Density:
         stated = sum(prior.log_density(theta[:, prior.index]) for prior in self.priors)
         return np.asarray(stated + np.log(theta[:, self._logged]).sum(1))
 
+    def prior_residuals(self, points: Array) -> list[Array]:
+        "Each prior's (p,)."
+        theta = self.space.theta(points, rounded=False)
+        return [prior.residuals(theta[:, prior.index]) for prior in self.priors]
+
     def of_squares(self, points: Array, squares: list[Array]) -> Array:
         "Its logarithm (p,) at `points` (p, d), where each term has these sums of `squares` (p, g)."
         logs = (marginal.at_nodes(each) for marginal, each in zip(self.marginals, squares))
-        return np.asarray(self.log_prior(points) + sum(logsumexp(a, 1) if a.shape[1] > 1 else a[:, 0] for a in logs))
+        likelihood = sum(logsumexp(a, 1) if a.shape[1] > 1 else a[:, 0] for a in logs)
+        return np.asarray(self.log_prior(points) + self.power * likelihood)
 
     def of_outputs(self, points: Array, outputs: Array) -> Array:
         "The same where the simulator gave these `outputs` (p, M)."

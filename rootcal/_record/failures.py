@@ -8,7 +8,7 @@ __all__ = ['SUSPECT', 'headline', 'is_broken']
 # %% ../../nbs/record/failures.ipynb #9fb29649
 import re
 
-from .._problem.outputs import CUT_SHORT
+from .._problem.outputs import CUT_SHORT, DISCARDED
 
 # %% ../../nbs/record/failures.ipynb #a70bb94a
 SUSPECT = 8  # points: were half the box sound, so many would all fail once in 256 studies
@@ -34,4 +34,4 @@ def is_broken(reasons: list[str], points: int, budget: int) -> bool:
     if all(map(_BUG.match, lines)):
         return points >= 2
     solver = any(map(_SOLVER.search, lines)) or sum(line.startswith(CUT_SHORT) for line in lines) > 1
-    return points >= SUSPECT and not (solver and len(reasons) < _PATIENCE * budget)
+    return points >= SUSPECT and not ((solver or DISCARDED in lines) and len(reasons) < _PATIENCE * budget)

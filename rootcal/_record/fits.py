@@ -12,23 +12,33 @@ from typing import Any
 import numpy as np
 
 from .._base import one_thread
+from .._posterior.noisy_rounds import NoisyStage
 from .ledger import Ledger
 from .._search.contract import Fit, Posterior, Spread, Verdict
+from .._search.vector.state import state_of
 
 # %% ../../nbs/record/fits.ipynb #ed571fb7
 _REWEIGHINGS = 2
+
+
+def _searched(ledger: Ledger) -> Fit:
+    "The method's own fit. A noisy one is made again with the weights that hold there, and then checked."
+    method = ledger.plan.method
+    fit = method.estimate(evidence := ledger.evidence())
+    for _ in range(_REWEIGHINGS if ledger.noisy and ledger.plan.errors else 0):
+        fit = replace(method.estimate(ledger.evidence(ledger.score(fit.point))), weighed_at=fit.point)
+    if not ledger.noisy or fit.jacobian is None or ledger.plan.resampled or state_of(evidence).migrated:
+        return fit
+    stage = ledger.stage(ledger.score(fit.weighed_at))
+    return stage.checked(fit) if isinstance(stage, NoisyStage) else fit
 
 
 def fit_of(ledger: Ledger) -> Fit:
     "The ledger's fit, which is made if it has none."
     if ledger.fit is None:
         with one_thread():
-            whole = ledger.plan.posterior and not ledger.noisy
-            fit = ledger.stage().estimate() if whole else ledger.plan.method.estimate(ledger.evidence())
-            for _ in range(_REWEIGHINGS if ledger.noisy and ledger.plan.errors else 0):
-                fit = replace(
-                    ledger.plan.method.estimate(ledger.evidence(ledger.score(fit.point))), weighed_at=fit.point
-                )
+            staged = ledger.simulated and ledger.noisy_rounds if ledger.noisy else ledger.plan.posterior
+            fit = ledger.stage().estimate() if staged else _searched(ledger)
         ledger.fit = replace(fit, surface=None, verdict=replace(fit.verdict, confirmed=ledger.confirmed))
     return ledger.fit
 

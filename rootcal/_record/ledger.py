@@ -15,7 +15,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._base import Array, one_thread
-from .._posterior.rounds import Stage, rounds_in
+from .._posterior.noisy_rounds import NoisyStage
+from .._posterior.rounds import Round, Stage, rounds_in
 from .._problem.error_models import ErrorModels
 from .._problem.likelihood import Term, terms_of
 from .._problem.observations import Layout, Observations
@@ -182,14 +183,14 @@ class Ledger:
     @property
     def losing_streak(self) -> list[Entry]:
         "The failed runs since the last success, if there are enough of them to suspect an outage."
-        latest = takewhile(lambda entry: entry.output is None, reversed(self.entries))
+        latest = takewhile(lambda entry: entry.failed or not entry.outcome, reversed(self.entries))
         streak = [entry for entry in latest if entry.reason is not None]
         return streak if len(streak) >= _OUTAGE and self.works else []
 
     @property
     def outage(self) -> bool:
         "Whether a losing streak has gone on even at a point that worked before."
-        return bool(self.losing_streak) and self.entries[-1].trial is None and self.entries[-1].reason is not None
+        return bool(self.losing_streak) and self.entries[-1].trial is None and self.entries[-1].failed
 
     @property
     def confirmed(self) -> bool:
@@ -199,7 +200,7 @@ class Ledger:
         if self.fit and self.fit.verdict.confirmed:
             return True
         with one_thread():
-            return self.stage().confirmed() if self.plan.posterior else self.plan.method.confirmed(self.evidence())
+            return self.stage().confirmed() if self.has_rounds else self.plan.method.confirmed(self.evidence())
 
     def require_success(self) -> None:
         "Raise if no trial has given a residual."
@@ -265,13 +266,31 @@ class Ledger:
     def _scorer(self) -> Scorer:
         return Scorer(self.terms(), self.plan.priors)
 
-    def stage(self, score: Score | None = None) -> Stage:
+    @property
+    def simulated(self) -> bool:
+        return bool(self.plan.errors and self.plan.errors.simulated)
+
+    @property
+    def has_rounds(self) -> bool:
+        "Whether the search hands over to a stage that learns the whole posterior."
+        return self.plan.posterior or self.simulated
+
+    @property
+    def noisy_rounds(self) -> list[Round]:
+        return [each for each in rounds_in(self.notes) if each.centre]
+
+    def stage(self, score: Score | None = None) -> Stage | NoisyStage:
         "The posterior's view of the runs. Like the evidence, it holds only until they change."
         plan = self.plan
 
         def outputs(trial: int) -> Array:
             return self._outputs(self.runs_of(trial)).ravel()
 
+        if self.noisy:
+            problem = self.terms, plan.priors, plan.parameters, outputs
+            return NoisyStage(
+                plan.method, self.evidence(score), self.noisy_rounds, *problem, self.simulated, plan.posterior
+            )
         left, rounds = (plan.most_runs - len(self.entries)) // self.runs_per_trial, rounds_in(self.notes)
         return Stage(plan.method, self.evidence(score), left, rounds, self.terms, plan.priors, plan.parameters, outputs)
 

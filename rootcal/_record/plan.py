@@ -148,3 +148,7 @@ class Entry:
     @property
     def reason(self) -> str | None:
         return self.outcome.reason if self.outcome else None
+
+    @property
+    def failed(self) -> bool:
+        return bool(self.outcome and self.outcome.failed)

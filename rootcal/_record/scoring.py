@@ -180,6 +180,8 @@ class Scorer:
     def noisy(self, runs: Runs, notes: Sequence[Note], at: Array | None = None) -> Score:
         "With the weights that hold `at` a point, or at the search's last answer."
         note = next((note for note in reversed(notes) if note.best), Note())
+        if any(term.simulated for term in self._terms):  # descents keep the weights that showed a misfit
+            note = next((note for note in reversed(notes) if note.pooled and note.settled), note)
         point = np.array(note.best) if note.pooled and at is None else at
         plane = None if point is None else noisy_plane(runs, point)
         terms, reference = [], []

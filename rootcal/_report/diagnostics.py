@@ -15,14 +15,16 @@ import numpy as np
 from .._base import Array
 from .._problem.error_models import COUNTS
 from .._record.ledger import Ledger
-from .cautions import about_failures, about_the_runs, about_the_series, about_the_values
+from .cautions import about_failures, about_the_runs, about_the_scales, about_the_values
 from .forecast import posterior_advice
+from .groups import about_groups
 from .misfit import about_the_errors, outliers, telling
 from .posterior import about_the_posterior
 from .settling import Settled
 from .._search.contract import Evidence, Fit
 from .._search.methods import name_in_use
 from .._search.uncertainty import half_widths
+from .._search.vector.settings import AGREEING
 from ..errors import Autocorrelated, StudentT
 from ..residuals import Split
 
@@ -71,6 +73,7 @@ SERIOUS = (
     "loss-returned",
     "impossible",
     "noise-mismatch",
+    "groups",
     "rough",
     "flat-mean",
     "unfinished",
@@ -137,7 +140,7 @@ class _Diagnosis:
         )
         self.poor = self.misfit and evidence.is_poor(self.fit.mean_square)
         reached, made = self.verdict.descents or (0, 0)
-        self.agreed = reached >= max(2, made / 2)
+        self.agreed = reached >= max(2, min(made / 2, AGREEING) if evidence.setting.noisy else made / 2)
 
     def named(self, numbers: Iterable[int], word: str = "and") -> str:
         return _listed((self.names[j] for j in numbers), word)
@@ -217,7 +220,10 @@ class _Diagnosis:
         vector = name_in_use(self.ledger.plan.method, self.evidence) == "vector"
         # A noisy search has modelled the whole box, so if it is pressed against a bound, that is the cause.
         explained = self.agreed or (verdict.descents is None and self.on_bounds)
-        if vector and (flat or not explained) and (self.poor or (symptoms and self.correlated)):
+        # A noisy search restarts only if it misses by far more than the noise. On a plateau any descents agree.
+        doubted = self.evidence.setting.noisy and bool(verdict.descents) and self.spread.unexplained
+        unsettled = doubted and (not self.agreed or (self.ledger.simulated and bool(self.spread.loose)))
+        if unsettled or (vector and (flat or not explained) and (self.poor or (symptoms and self.correlated))):
             here = f" There {_listed(symptoms)}, which may say nothing about the data." if symptoms else ""
             bounds = "wider bounds" if self.on_bounds else "narrower or Log bounds"
             return {
@@ -254,6 +260,7 @@ class _Diagnosis:
         one_sided = np.mean(np.sign(means) == np.sign(fit.signed)) > 0.95
         if (
             one_sided
+            and not self.ledger.simulated  # the signs of weighed differences say nothing of the level
             and self.verdict.explored
             and fit.signed_square > max(between.spatial, (_ROOTLESS * np.median(abs(means[:10]))) ** 2)
         ):
@@ -345,10 +352,16 @@ def diagnose(ledger: Ledger, evidence: Evidence, estimate: Fit, expected: Array,
     case = _Diagnosis(ledger, evidence, estimate, expected, settled)
     found = case.about_the_search()
     if estimate.posterior:  # its own tests show whether the search has done enough, unless a poor fit is in doubt
-        found = {code: text for code, text in found.items() if code == "stuck" and not case.agreed}
+        found = {code: text for code, text in found.items() if code == "stuck" and (ledger.noisy or not case.agreed)}
     found = found or case.about_the_fit() | case.about_the_parameters() | case.about_the_error_bars()
-    found |= about_the_series(ledger) | about_failures(ledger, evidence, estimate) | about_the_runs(ledger, evidence)
-    found |= about_the_values(ledger, ledger.restored(expected)) | ledger.remarks
+    found |= (
+        about_the_scales(ledger, evidence, estimate)
+        | about_failures(ledger, evidence, estimate)
+        | about_the_runs(ledger, evidence)
+    )
+    found |= about_the_values(ledger, ledger.restored(expected)) | about_groups(ledger, estimate.point) | ledger.remarks
+    if ledger.noisy and "drowned" in found:  # the outputs that are drowned may well determine it
+        found.pop("undetermined", None)
     if settled:
         found |= about_the_errors(ledger, settled, ledger.plan.theta(estimate.point))
     if estimate.posterior:

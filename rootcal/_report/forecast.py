@@ -74,7 +74,7 @@ _BENT = 0.4  # of a band's half-width
 
 def posterior_advice(ledger: Ledger) -> str:
     "The call that gives the whole posterior; empty for a study that cannot have one."
-    if ledger.noisy or ledger.plan.resampled or ledger.plan.method.name not in ("auto", "vector"):
+    if ledger.plan.resampled or ledger.plan.method.name not in ("auto", "vector"):
         return ""
     return "Call again with posterior=True and reuse=result to get the whole posterior."
 

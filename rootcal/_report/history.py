@@ -26,7 +26,7 @@ class Record:
     row: int | None  # Its row of `inputs`
     output: Any = field(repr=False)  # An array, or a dict of arrays; None if it failed
     extra: dict[str, Array] = field(repr=False)  # What else it returned: series or labels that were not observed
-    reason: str | None  # Why it failed; None if it worked
+    reason: str | None  # Why it failed, or that it was discarded; None if it worked
 
 
 @dataclass(frozen=True, eq=False)

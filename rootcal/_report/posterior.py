@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base import Array
 from .._posterior.draws import AGREE, distance
-from .._posterior.rounds import FRESH, MOST_DOUBT, PASSING, descents_for, rounds_in
+from .._posterior.rounds import COVERING, FRESH, MOST_DOUBT, PASSING, descents_for, is_borne_out, rounds_in
 from .._problem.priors import Prior
 from .._record.ledger import Ledger
 from .._record.plan import Plan
@@ -34,6 +34,7 @@ def named_draws(plan: Plan, posterior: Posterior) -> dict[Any, Array]:
 # %% ../../nbs/report/posterior.ipynb #263fd5c4
 _SAME = 0.08  # the distance within which a marginal is the prior's
 _OPEN = 0.15  # of the density between the quartiles: a normal one falls to this at two standard deviations
+_WIDER = 1.15  # a smaller widening is not worth a word
 _WIDE = 0.1  # of its range: the standard deviation of a marginal that the data leave open
 
 
@@ -81,6 +82,10 @@ def facts(plan: Plan, posterior: Posterior) -> list[str]:
         if fact := _about_one(*_quantiles(plan, j, priors.get(i), posterior.draws)):
             found.append(f"{plan.parameters.names[i]} {fact}")
     modes = [_about_modes(posterior.modes)] if len(posterior.modes) > 1 else []
+    if posterior.widening > _WIDER:
+        found.append(
+            f"it is {posterior.widening:.2g} times as wide as the errors alone make it, for the simulator's own scatter"
+        )
     return modes + found + ["it ends where runs fail"] * posterior.beside_failures
 
 # %% ../../nbs/report/posterior.ipynb #05c9f1cb
@@ -91,9 +96,11 @@ def _advice(ledger: Ledger, posterior: Posterior, reached: int) -> str:
     if ledger.plan.most_runs - len(ledger.entries) >= FRESH[0] * ledger.runs_per_trial:
         return "Let the study spend the rest of its budget."
     done = ledger.trial_count
+    if ledger.noisy:
+        return "It needs about as many runs again: add them to its journal's budget, or give them to a call with reuse."
     searching = done - ledger.reused_trials - sum(len(each.points) for each in rounds_in(ledger.notes))
     descents = descents_for(len(posterior.modes)) * searching / max(reached, 1) / _FOR_DESCENTS
-    failed = posterior.fresh >= FRESH[0] and posterior.effective < PASSING
+    failed = posterior.fresh >= FRESH[0] and not is_borne_out(posterior)
     error = np.sqrt(np.log(max(posterior.effective, 0.01)) / np.log(PASSING)) if failed else 1  # over what would pass
     trials = max(descents, done * min(error / 2, 1)) + np.clip(done / 10, *FRESH)
     runs = int(float(f"{trials * ledger.runs_per_trial:.2g}"))
@@ -106,7 +113,12 @@ def about_the_posterior(ledger: Ledger, fit: Fit) -> dict[str, str]:
     posterior, (reached, _), found = fit.posterior, fit.verdict.descents or (0, 0), {}
     if posterior.fresh < FRESH[0]:
         found["posterior-check"] = "Too few fresh runs have checked the posterior."
-    elif posterior.effective < PASSING:
+    elif posterior.coverage is not None and not is_borne_out(posterior):
+        found["posterior-check"] = (
+            f"The posterior failed its check: its 95% intervals hold for {posterior.coverage:.0%} of "
+            f"{posterior.fresh} held-out runs, and {COVERING:.0%} would pass."
+        )
+    elif not is_borne_out(posterior):
         found["posterior-check"] = (
             f"The posterior failed its check: {posterior.fresh} fresh runs have an effective sample size of "
             f"{posterior.effective:.0%}, and {PASSING:.0%} would pass."

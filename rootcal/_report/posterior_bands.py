@@ -15,6 +15,7 @@ import numpy as np
 
 from .. import errors
 from .._base import Array, one_thread
+from .._posterior.metamodel import Metamodel
 from .._record.fits import fit_of
 from .._record.ledger import Ledger
 from .forecast import Bands
@@ -34,6 +35,7 @@ class PosteriorBands(Bands):
         assert fit.posterior is not None
         with one_thread():
             self.posterior, self.metamodel = fit.posterior, ledger.stage().metamodel(fit)
+        self._of_runs = ledger.noisy and (ledger.simulated or not models)  # whether a new observation is like a run
         self._near = self.metamodel.depths[self.metamodel.used] < 1
         self._outputs = self.metamodel.runs.outputs[self.metamodel.used].clip(-1e100, 1e100)
         self._own, self._scatter = np.zeros((2, len(self.expected)))
@@ -49,7 +51,7 @@ class PosteriorBands(Bands):
     def _logs(self) -> list[list[float]]:
         "Hyperparameters for outputs and for their logarithms. A forecast may depend on what the residuals do not."
         columns = np.arange(0, len(self.expected), len(self.expected) // _AT_ONCE + 1)
-        start = self.metamodel.kriging.logs.tolist()
+        start = self.metamodel.kriging.logs.tolist() if isinstance(self.metamodel, Metamodel) else None
         return [
             self.metamodel.krige(self._standardised(columns, log)[0], start, 12).logs.tolist() for log in (False, True)
         ]
@@ -75,6 +77,8 @@ class PosteriorBands(Bands):
             better = positive & (others[1] < own)
             drawn, own = np.where(better, others[0], drawn), np.where(better, others[1], own)
         self._own[columns], self._scatter[columns] = own, np.minimum(drawn.std(0), outputs[self._near].std(0))
+        if self.noisy:  # the outputs were smoothed, and have an error of their own
+            drawn += np.asarray(self.plane.error)[columns] * rng.standard_normal(drawn.shape)
         drawn = np.where((outputs >= 0).all(0), drawn.clip(0), drawn)
         return np.where(np.isnan(outputs).any(0), np.nan, drawn)
 
@@ -109,7 +113,7 @@ class PosteriorBands(Bands):
         return self._ends(level, observed=False)
 
     def of_observation(self, level: float) -> tuple[Array, Array]:
-        return self._ends(level, observed=True)
+        return super().of_observation(level) if self._of_runs else self._ends(level, observed=True)
 
     @property
     def caution(self) -> str:

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import Array, one_of, whole
+from .._problem.outputs import DISCARDED
 from .._record import pickled
 from .._record.ledger import Ledger
 from .forecast import Bands, draws
@@ -270,13 +271,15 @@ class Result:
         if data.gaps:
             values += f", with {counted(data.gaps, 'gap')} left out"
         kind = "noisy" if self.noisy else "deterministic"
+        discarded = sum(run.reason == DISCARDED for run in self.history)
+        failed = f"{self.failures} failed{f', {discarded} discarded' if discarded else ''}"
         reused = f", and {self.reused} reused" if self.reused else ""
         return table, [
             *self._about_the_posterior(),
             *self._about_correlations(),
             *self._about_errors(),
             f"RMSE {self.rmse:.4g}, mean residual {self.mean_residual:.3g}, on {values}.",
-            f"Method {self.method!r}, {kind} simulator: {counted(self.runs, 'run')}, {self.failures} failed{reused}.",
+            f"Method {self.method!r}, {kind} simulator: {counted(self.runs, 'run')}, {failed}{reused}.",
             f"Status: {self.status}; {self.stopped}.",
         ]
 

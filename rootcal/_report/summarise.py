@@ -53,6 +53,8 @@ def _status(fit: Fit, reliable: bool) -> str:
     search = {True: "converged", False: "not converged", None: "convergence not tested"}[verdict.converged]
     if fit.posterior:
         checked = f"{fit.posterior.fresh} fresh runs have an effective sample size of {fit.posterior.effective:.0%}"
+        if fit.posterior.coverage is not None:
+            checked = f"95% intervals hold for {fit.posterior.coverage:.0%} of {fit.posterior.fresh} held-out runs"
         search = checked if fit.posterior.fresh else "posterior not checked"
     reached, made = verdict.descents or (0, 0)
     if made:
@@ -100,7 +102,7 @@ def summarise(ledger: Ledger, stop: Stop | None = None) -> Result:
         mean_residual=mean_residual,
         expected=ledger.restored(expected),
         runs=len(history),
-        failures=sum(run.reason is not None for run in history),
+        failures=sum(entry.failed for entry in ledger.entries[plan.reused :]),
         history=history,
         steps=steps_of(ledger),
         method=name_in_use(plan.method, evidence),

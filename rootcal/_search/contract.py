@@ -271,6 +271,8 @@ class Posterior:
     disagreement: float  # the distance between two independent populations of the sampler
     searched: bool  # whether the search for other modes was long enough
     beside_failures: bool  # whether it reaches points where runs fail
+    coverage: float | None = None  # with noisy or rough output, in place of `effective`: how often intervals hold
+    widening: float = 1.0  # by what factor it is widened for that noise or roughness
 
 
 @dataclass(frozen=True)

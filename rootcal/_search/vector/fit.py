@@ -179,13 +179,13 @@ def is_at_horizon(evidence: Evidence) -> bool:
 
 def noisy_fit(evidence: Evidence, state: State) -> Fit:
     now, count = state.averaging or whole_box(evidence), evidence.repeats.sum()
-    averaged = now.stage in ("average", "confirm") and not state.zooming
+    descents = now.descents  # before `now` may give way to the whole box
     if not evidence.counts[sites_in(evidence, np.array(now.window))].any():
         now = whole_box(evidence)
     model = pool(evidence, np.array(now.window), now.best, now.logs, final=True, migrated=state.migrated)
     point, residual, noise, agrees = anchor(evidence, model, model.best)
     spread = noisy_spread(evidence, model, point, residual @ residual - noise)
-    converged = averaged and agrees and not cuts_off(np.array(now.window), point)
+    converged = state.is_averaging and agrees and not cuts_off(np.array(now.window), point)
     # A misfit beyond the noise multiplies the error in the slopes, so then they must be well known.
     shaky = spread.unexplained and np.min(spread.dof) < settings.SHAKY
     stuck = spread.unexplained and evidence.is_poor(residual @ residual / count)
@@ -193,6 +193,7 @@ def noisy_fit(evidence: Evidence, state: State) -> Fit:
     verdict = Verdict(
         converged=converged,
         checked=not (is_short(replace(evidence, budget=len(evidence.trials))) or shaky),
+        descents=descents if spread.unexplained else None,
         confirmed=bool(converged and precise and not stuck and is_at_horizon(evidence))
         and spread.covariance is not None,
     )

@@ -15,7 +15,7 @@ from ..contract import Evidence, Note
 from ..design import fresh_points
 from ..sites import Trial
 from . import settings
-from .averaging import average, found_window, whole_box
+from .averaging import after_restarts, average, found_window, whole_box
 from rootcal._search.vector.check import (
     Findings,
     begin_check,
@@ -60,13 +60,15 @@ def _with_noise(
 ) -> tuple[State, Proposal]:
     if state.zooming:
         trials, note = _descend(evidence, state, count, rng)
-        if not note.best or not (window := found_window(evidence, state)):
+        if not note.best or not (window := (after_restarts if state.restarting else found_window)(evidence, state)):
             return state, (trials, note)
         state = State(averaging=window)
     state.averaging, state.decided = state.averaging or whole_box(evidence), len(evidence.trials)
     if proposal := average(evidence, state.averaging, count, rng, kappa, replications):
         return state, proposal
     state = State(decided=len(evidence.trials), averaging=state.averaging, zooming=True)
+    if (now := state.averaging) and now.noise is not None and not now.made:
+        state.restarting, state.minima = True, [[int(evidence.totals.argmin()), 1]]  # the stages count as one descent
     return state, _descend(evidence, state, count, rng)
 
 
@@ -118,9 +120,9 @@ class Search:
         for _ in range(20):  # far more than the branches that can pass with nothing to run
             if state.descent:
                 points = self.descend(state.descent)
-            elif state.check and state.check.answer is None:
+            elif state.check and state.check.answer is None and not state.restarting:
                 points = self.check(state.check)
-            elif still_holds(evidence, state.check):
+            elif still_holds(evidence, state.check) or state.restarting:
                 points = self.restart()
             elif is_below_minima(evidence, state, self.best):
                 self.begin(self.best, separate=self.is_candidate(self.best) or not state.minima)

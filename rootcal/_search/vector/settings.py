@@ -10,11 +10,11 @@ __all__ = ['NEIGHBOURS', 'TUNING', 'KNEE', 'EXPLOSIVE', 'EXPLOSIVE_NOISY', 'RADI
            'TOLERANCE', 'MOST_PROBES', 'NEAR', 'ALIGNED', 'ALIKE', 'FLAT', 'LENGTHS', 'ZOOM', 'NODES', 'RETRIES',
            'LONGEST', 'CRAMPED', 'SMOOTH', 'RIPPLED', 'NEGLIGIBLE', 'CLEAR', 'SIZED', 'MOST_DESIGNS', 'LUCK', 'BETTER',
            'BENT', 'SHIFT', 'RISE', 'STILL_GOING', 'TOO_ROUGH', 'TOO_RANDOM', 'APART', 'FIRST_DESIGN', 'FINDING',
-           'CONFIRMING', 'GROWTH', 'REACH', 'STATED_REACH', 'WIDEST', 'ALONG_ROOTS', 'BESIDE', 'AROUND', 'FAR_OFF',
-           'SURPRISE', 'SHAKY', 'HORIZON', 'OWN_ERROR', 'ABSURD', 'BEYOND_NOISE', 'ZOOMING', 'AFFORDABLE',
-           'AFFORDABLE_NOISY', 'SAMPLE_SHARE', 'SAMPLING', 'SETTLED', 'TRIES', 'FINE', 'COARSE', 'TWO_SIDED', 'TWICE',
-           'ROUGH_ROWS', 'TRAINING', 'GOOD_ENOUGH', 'WORTH_BORROWING', 'FEWEST_SLOPES', 'MOST_SLOPES', 'STALE',
-           'KRIGED_NOISE', 'LONGEST_STEP']
+           'CONFIRMING', 'ENDS', 'GROWTH', 'REACH', 'STATED_REACH', 'WIDEST', 'ALONG_ROOTS', 'BESIDE', 'AROUND',
+           'FAR_OFF', 'SURPRISE', 'SHAKY', 'HORIZON', 'OWN_ERROR', 'ABSURD', 'BEYOND_NOISE', 'FAR_BEYOND',
+           'SAME_THROUGH_NOISE', 'ZOOMING', 'AFFORDABLE', 'AFFORDABLE_NOISY', 'SAMPLE_SHARE', 'SAMPLING', 'SETTLED',
+           'TRIES', 'FINE', 'COARSE', 'TWO_SIDED', 'TWICE', 'ROUGH_ROWS', 'TRAINING', 'GOOD_ENOUGH', 'WORTH_BORROWING',
+           'FEWEST_SLOPES', 'MOST_SLOPES', 'STALE', 'KRIGED_NOISE', 'LONGEST_STEP']
 
 # %% ../../../nbs/search/vector/settings.ipynb #e216c168
 # The local model
@@ -87,6 +87,7 @@ APART = 0.1  # two fits with no error bars are different answers if they are thi
 # Noise
 FIRST_DESIGN = 4  # sweeps of points
 FINDING, CONFIRMING = 0.4, 0.025  # shares of the budget for finding the basin, and for runs at the answer
+ENDS = 0.7, 0.1  # shares of the budget: after which the ends of the intervals are run, and the most that they take
 GROWTH = 0.15  # each step adds this share to the runs, so the number of models grows with the budget's logarithm
 REACH = 0.4  # of the squared residual: how much the surrounding runs change it, to balance slope against level
 STATED_REACH = 2.5  # standard errors, where an error model gives them: the slopes must hold across the intervals
@@ -100,6 +101,8 @@ HORIZON = 60  # sweeps that a study with early_stop plans for at first
 OWN_ERROR = 0.1  # of a run's variance: a model this good widens an interval by a twentieth
 ABSURD = 30  # times the length of the data: a first design that misses by this much is lost
 BEYOND_NOISE = 3  # times a run's variance: so is a poor fit that misses by this much
+FAR_BEYOND = 5  # times a run's variance: any fit that misses by this much is doubted, and descents restart
+SAME_THROUGH_NOISE = 1.1  # two of them agree if their residuals differ in length by this factor, and by the noise
 ZOOMING = 0.5, 0.7  # shares of the budget after which descents may not take over, and must hand back
 
 # Many rows

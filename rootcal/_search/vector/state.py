@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['VERSION', 'Step', 'Descent', 'Design', 'Check', 'Averaging', 'MiniBatch', 'State', 'state_of', 'as_text',
-           'after_pause']
+           'after_pause', 'for_restarts']
 
 # %% ../../../nbs/search/vector/state.ipynb #0fff7ffc
 import json
@@ -76,6 +76,14 @@ class Averaging:
     stage: Literal["spread", "find", "average", "confirm"] = "spread"
     best: Point | None = None
     logs: list[float] | None = None
+    ended: bool = False  # whether the ends of the intervals have been run
+    noise: float | None = None  # the variance of one run, if the fit missed by so much more that descents restarted
+    reached: int = 0  # how many of them ended at the best fit, with these stages as the first
+    made: int = 0  # how many ended
+
+    @property
+    def descents(self) -> tuple[int, int] | None:
+        return (self.reached, self.made) if self.made else None
 
 
 @dataclass(frozen=True)
@@ -111,8 +119,14 @@ class State:
     polished: int | None = None
     averaging: Averaging | None = None
     zooming: bool = False  # whether descents have taken over from it
+    restarting: bool = False  # whether only more descents are wanted, and no check of the best
     sample: list[int] = field(default_factory=list)  # the rows on which descents run
     batches: list[MiniBatch] = field(default_factory=list)
+
+    @property
+    def is_averaging(self) -> bool:
+        "Whether a noisy search has found its basin, as far as it knows."
+        return bool(self.averaging and self.averaging.stage in ("average", "confirm") and not self.zooming)
 
     def known_scale(self, d: int) -> Array:
         return np.array(self.scale or (self.descent.scale if self.descent else np.ones(d)))
@@ -153,4 +167,9 @@ def as_text(state: State) -> str:
 
 def after_pause(evidence: Evidence) -> str:
     "The state after runs that another stage chose. A descent would take them for its own, so it ends."
-    return as_text(replace(state_of(evidence), descent=None))
+    return as_text(replace(state_of(evidence), descent=None, restarting=False))
+
+
+def for_restarts(evidence: Evidence) -> str:
+    "The state in which every new descent begins at a new point."
+    return as_text(replace(state_of(evidence), restarting=True))

@@ -142,9 +142,18 @@ class VectorKriging:
         explained = self._kernel(x)[0] @ self._basis
         return np.asarray(prior - (explained * self._inverse[:, self._importance.argmax()]) @ explained.T)
 
+    @property
+    def nuggets(self) -> Array:
+        "The variance (k,) of the noise where N is 1."
+        return np.asarray(self._variance * self._ratio)
+
     def held_out(self) -> Array:
         "By how much (n, k) each value would be missed if it were left out and predicted from the others."
         return np.asarray(self._a / (self._basis**2 @ self._inverse))
+
+    def held_out_variances(self) -> Array:
+        "The variance (n, k) that the kriging expects of those misses."
+        return np.asarray(self._variance / (self._basis**2 @ self._inverse))
 
     def _kernel_gradient(self, at: Array) -> Array:
         x = (at - self.origin) / self.width
