@@ -246,6 +246,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                                'rootcal/_posterior/density.py'),
                                             'rootcal._posterior.density.Density.prior_residuals': ( 'posterior/density.html#density.prior_residuals',
                                                                                                     'rootcal/_posterior/density.py'),
+                                            'rootcal._posterior.density.Density.widened': ( 'posterior/density.html#density.widened',
+                                                                                            'rootcal/_posterior/density.py'),
                                             'rootcal._posterior.density.Marginal': ( 'posterior/density.html#marginal',
                                                                                      'rootcal/_posterior/density.py'),
                                             'rootcal._posterior.density.Marginal._scaled': ( 'posterior/density.html#marginal._scaled',

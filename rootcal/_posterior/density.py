@@ -102,13 +102,21 @@ class Density:
     marginals: list[Marginal]
     priors: Sequence[Prior]
     space: Parameters
-    power: float = 1.0  # of the likelihood: less than 1 widens the posterior
+    best: Sequence[Array] = ()  # each term's sums of squares (g,) at the best run
+    widening: float = 1.0  # the factor by which distances from that run's fit are played down
 
     @classmethod
     def around(cls, terms: list[Term], priors: Sequence[Prior], space: Parameters, outputs: Array) -> Self:
         "`outputs` are those of the best run."
         depth = 2 * depth_of(len(space.free))
-        return cls([Marginal.around(term, outputs[term.where], depth) for term in terms], priors, space)
+        marginals = [Marginal.around(term, outputs[term.where], depth) for term in terms]
+        return cls(marginals, priors, space, [each.squares(outputs[None, each.where])[0] for each in marginals])
+
+    def widened(self, squares: list[Array]) -> list[Array]:
+        "`squares` with a smaller rise. A power of the likelihood would give long tails if sigma is unknown."
+        if self.widening == 1:
+            return squares
+        return [best + (each - best) / self.widening**2 for best, each in zip(self.best, squares)]
 
     @cached_property
     def _logged(self) -> list[int]:
@@ -127,9 +135,8 @@ class Density:
 
     def of_squares(self, points: Array, squares: list[Array]) -> Array:
         "Its logarithm (p,) at `points` (p, d), where each term has these sums of `squares` (p, g)."
-        logs = (marginal.at_nodes(each) for marginal, each in zip(self.marginals, squares))
-        likelihood = sum(logsumexp(a, 1) if a.shape[1] > 1 else a[:, 0] for a in logs)
-        return np.asarray(self.log_prior(points) + self.power * likelihood)
+        logs = (marginal.at_nodes(each) for marginal, each in zip(self.marginals, self.widened(squares)))
+        return np.asarray(self.log_prior(points) + sum(logsumexp(a, 1) if a.shape[1] > 1 else a[:, 0] for a in logs))
 
     def of_outputs(self, points: Array, outputs: Array) -> Array:
         "The same where the simulator gave these `outputs` (p, M)."

@@ -229,7 +229,7 @@ class Metamodel(Surrogate):
 
     def residuals(self, points: Array) -> Array:
         values = np.split(self.kriging.mean(self.shaped(points)) - self._ideal, self._ends, 1)
-        weighed = (self.density.power**0.5 * each @ part.root for each, part in zip(values, self._parts))
+        weighed = (each @ part.root / self.density.widening for each, part in zip(values, self._parts))
         return np.column_stack([*weighed, *self.density.prior_residuals(points)])
 
     def is_rough(self, draws: Array) -> bool:

@@ -180,12 +180,11 @@ class NoisyStage:
             outputs[:, term.where] = term.possible(outputs[:, term.where], 1 / len(near.trials))
         local = local_errors(self.evidence, fit)
         best = outputs[np.linalg.norm((near.points - fit.point) / local, axis=1).argmin()]
-        density = replace(Density.around(terms, self.priors, self.space, best), power=widening**-2)
+        density = replace(Density.around(terms, self.priors, self.space, best), widening=widening)
         return Metamodel(density, self._runs(near, outputs), local, None)
 
     def _posterior(self, model: Surrogate, check: Synthetic) -> Posterior:
-        start = starting_mixture(model)
-        draws, disagreement, modes = sample(model, start, self._rng)
+        draws, disagreement, modes = sample(model, starting_mixture(model), self._rng)
         (fresh, coverage), (names, unknowns) = check.coverage(check.peak(draws)), unknowns_at(model, draws, self._rng)
         return Posterior(
             draws=draws,
@@ -194,12 +193,12 @@ class NoisyStage:
             modes=modes,
             fresh=fresh,
             effective=0.0,
-            doubt=Widened(model, start, self._rng).doubt,
+            doubt=Widened(check, starting_mixture(check), self._rng).doubt,  # of the model that chose the runs
             disagreement=disagreement,
             searched=True,
             beside_failures=model.meets_failures(draws),
             coverage=coverage,
-            widening=model.density.power**-0.5,
+            widening=model.density.widening,
         )
 
     def confirmed(self) -> bool:

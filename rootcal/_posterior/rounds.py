@@ -82,7 +82,7 @@ def local_errors(evidence: Evidence, fit: Fit) -> Array:
 
 def unknowns_at(model: Surrogate, draws: Array, rng: np.random.Generator) -> tuple[tuple[Any, ...], Array]:
     "The series and the name of each unknown of the errors, and its values (u, N) to match the `draws`."
-    squares = model.squares(draws) if isinstance(model, Metamodel) else []
+    squares = model.density.widened(model.squares(draws)) if isinstance(model, Metamodel) else []
     found = {
         (marginal.nodes[0].series, name): values
         for marginal, each in zip(model.density.marginals, squares)
@@ -134,7 +134,7 @@ class Stage:
         "Left out, `widening` is that of the fit's posterior, if it has one."
         (density, runs), widening = self._problem, widening or (fit.posterior.widening if fit.posterior else 1.0)
         logs = next((each.logs for each in reversed(self.rounds) if each.logs), None)
-        return Metamodel(replace(density, power=widening**-2), runs, local_errors(self.evidence, fit), logs)
+        return Metamodel(replace(density, widening=widening), runs, local_errors(self.evidence, fit), logs)
 
     @property
     def _checking(self) -> int:
@@ -252,7 +252,7 @@ class Stage:
             searched=searched,
             beside_failures=model.meets_failures(points),
             coverage=coverage,
-            widening=model.density.power**-0.5,
+            widening=model.density.widening,
         )
         return replace(self._fit, posterior=posterior)
 

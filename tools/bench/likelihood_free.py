@@ -30,7 +30,7 @@ def by_pyabc(case: Simulator, seed: int, runs: int, *, learned: bool) -> Found:
     np.random.seed(seed)  # pyABC draws from the global generator
     rng, names = np.random.default_rng(seed), [f"p{j}" for j in range(len(case.bounds))]
     priors = {name: pyabc.RV("uniform", low, high - low) for name, (low, high) in zip(names, case.bounds)}
-    summaries = pyabc.PredictorSumstat(pyabc.LinearPredictor(), fit_ixs=pyabc.EventIxs(sim=0.3 * runs))
+    summaries = pyabc.PredictorSumstat(pyabc.LinearPredictor(), fit_ixs=pyabc.EventIxs(sims=int(0.3 * runs)))
     distance = pyabc.AdaptivePNormDistance(
         p=1, scale_function=pyabc.distance.mad, **{"sumstat": summaries} if learned else {}
     )
