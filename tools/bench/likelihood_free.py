@@ -1,7 +1,6 @@
 """rootcal's posterior beside pyABC's, on simulators whose data are one run of the simulator itself."""
 
 import logging
-import time
 import warnings
 
 import numpy as np
@@ -10,13 +9,13 @@ from simulators import SIMULATORS, Array, Simulator
 import rootcal
 
 CASES = {case.name: case for case in SIMULATORS}
-Found = tuple[Array, Array, bool]  # the estimate (d,), the 95% intervals (d, 2), and whether success is claimed
+Found = tuple[Array, bool]  # the 95% intervals (d, 2), and whether success is claimed
 
 
 def by_rootcal(case: Simulator, seed: int, runs: int) -> Found:
     options = {"errors": rootcal.errors.Simulated(), "posterior": True, "seed": seed, "progress": False}
     result = rootcal.calibrate(case.run, case.observed(seed), case.bounds, budget=runs, **options)
-    return np.median(result._draws, 0), result.interval(), result.reliable
+    return result.interval(), result.reliable
 
 
 def by_pyabc(case: Simulator, seed: int, runs: int, *, learned: bool) -> Found:
@@ -41,10 +40,10 @@ def by_pyabc(case: Simulator, seed: int, runs: int, *, learned: bool) -> Found:
         population_size=max(runs // 150, 30),
         sampler=pyabc.SingleCoreSampler(),
     )
-    smc.new("sqlite://", {"y": case.observed(seed)}, stores_sum_stats=False)
+    smc.new("sqlite://", {"y": case.observed(seed)})
     draws, weights = smc.run(max_total_nr_simulations=runs).get_distribution()
-    ends = np.quantile(draws[names].to_numpy(), [0.5, 0.025, 0.975], 0, weights=weights, method="inverted_cdf")
-    return ends[0], ends[1:].T, True
+    ends = np.quantile(draws[names].to_numpy(), [0.025, 0.975], 0, weights=weights, method="inverted_cdf")
+    return ends.T, True
 
 
 TOOLS = {
@@ -52,16 +51,24 @@ TOOLS = {
     "pyABC": lambda *task: by_pyabc(*task, learned=False),
     "pyABC, learned summaries": lambda *task: by_pyabc(*task, learned=True),
 }
+RIVALS = list(TOOLS)[1:]
+COMPARED = ["claims", "ricker", "incidence", "predators", "ward"]  # pyABC takes a minute for each data set
 
 
 def outcome(tool: str, name: str, multiple: int, seed: int) -> dict:
-    case, start = CASES[name], time.process_time()
+    case = CASES[name]
     with warnings.catch_warnings(action="ignore"):
-        estimate, intervals, claimed = TOOLS[tool](case, seed, multiple * case.budget)
+        intervals, claimed = TOOLS[tool](case, seed, multiple * case.budget)
     return {
-        "error": estimate - case.truth,
         "width": intervals[:, 1] - intervals[:, 0],
         "missed": np.mean((case.truth < intervals[:, 0]) | (intervals[:, 1] < case.truth)),
         "claimed": claimed,
-        "seconds": time.process_time() - start,
     }
+
+
+def columns(outcomes: list[dict]) -> dict:
+    return {key: [each[key] for each in outcomes] for key in outcomes[0]}
+
+
+def described(case: Simulator) -> dict:
+    return {"about": case.run.__doc__, "outputs": len(case.observed(0)), "runs": case.budget}

@@ -17,6 +17,7 @@ from types import SimpleNamespace
 import ablation
 import clock
 import families
+import likelihood_free
 import likelihoods
 import loky
 import numpy as np
@@ -306,6 +307,27 @@ def posterior_growth():
     return [parallel(posteriors.at_size, [size])[0] for size in sizes]  # a new process each, for its peak memory
 
 
+def stochastic():
+    """rootcal's posterior on each stochastic simulator, for 40 data sets."""
+    found = {}
+    for name, case in likelihood_free.CASES.items():
+        outcomes = parallel(likelihood_free.outcome, product(["rootcal"], [name], [1], range(40)))
+        found[name] = likelihood_free.described(case) | likelihood_free.columns(outcomes)
+    return found
+
+
+def pyabc():
+    """The first six of those data sets, on the same budget and on a hundred times as much."""
+    cases = list(product(likelihood_free.RIVALS, likelihood_free.COMPARED, (1, 100)))
+    outcomes, found = (
+        iter(parallel(likelihood_free.outcome, [(*case, seed) for case in cases for seed in range(6)])),
+        {},
+    )
+    for tool, name, multiple in cases:
+        found.setdefault(tool, {}).setdefault(name, {})[multiple] = likelihood_free.columns(list(islice(outcomes, 6)))
+    return {"tools": found, "version": version("pyabc")}
+
+
 def heuristics():
     return ablation.measure()
 
@@ -356,6 +378,8 @@ if __name__ == "__main__":
             hymod,
             posterior,
             posterior_growth,
+            stochastic,
+            pyabc,
             heuristics,
         )
     }
