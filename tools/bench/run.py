@@ -310,9 +310,9 @@ def posterior_growth():
 def stochastic():
     """rootcal's posterior on each stochastic simulator, for 40 data sets."""
     found = {}
-    for name, case in likelihood_free.CASES.items():
+    for name, simulator in likelihood_free.CASES.items():
         outcomes = parallel(likelihood_free.outcome, product(["rootcal"], [name], [1], range(40)))
-        found[name] = likelihood_free.described(case) | likelihood_free.columns(outcomes)
+        found[name] = likelihood_free.described(simulator) | likelihood_free.columns(outcomes)
     return found
 
 
