@@ -98,6 +98,14 @@ def test_outbreaks_that_die_out_are_noticed_and_can_be_discarded(model):
     assert 0.05 < result.stderr[0] < 0.15
 
 
+def test_an_outbreak_that_died_out_is_not_taken_as_proof_of_a_low_rate():
+    assert "groups" in codes(run(final_size, 1, [(0.2, 4)], budget=200, errors=SIMULATED))
+
+
+def test_data_beyond_a_bound_put_the_answer_on_it():
+    assert codes(run(noisy_line, OBSERVED, [(0, 5), (-1, 0.4)], budget=180, errors=SIMULATED)) == ["on-bound"]
+
+
 def test_repeats_that_lie_in_both_groups_earn_no_warning():
     rng = np.random.default_rng(0)
     assert "groups" not in codes(run(final_size, [final_size([2], rng) for _ in range(40)], [(0.5, 6)], budget=150))
@@ -161,8 +169,12 @@ def test_a_posterior_is_widened_for_noise_that_the_error_model_takes_for_indepen
     def shifted(theta, rng):
         return theta[0] + rng.standard_normal() + 0.3 * rng.standard_normal(25)
 
-    result = run(shifted, shifted([2], np.random.default_rng(0)), [(-10, 10)], budget=200, posterior=True)
+    seen = shifted([2], np.random.default_rng(0))
+    result = run(shifted, seen, [(-10, 10)], budget=200, posterior=True)
     assert 0.75 < result.stderr[0] < 1.4 and "times as wide" in " ".join(str(result).split())
+    assert codes(result) == ["posterior-check"] and "Simulated()" in result.warnings[0]
+    advised = run(shifted, seen, [(-10, 10)], budget=0, reuse=result, errors=SIMULATED, posterior=True)
+    assert advised.reliable and 0.75 < advised.stderr[0] < 1.4
 
 
 def test_a_parameter_that_sets_only_the_noise_follows_its_prior_under_a_stated_model():

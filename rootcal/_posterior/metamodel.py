@@ -167,6 +167,14 @@ class Surrogate(ABC):
         slopes = self.jacobian(peak)
         return np.linalg.pinv(slopes.T @ slopes + 12 * np.eye(len(peak)), rtol=0, hermitian=True)
 
+    def peak(self, draws: Array) -> Array:
+        "The likeliest point (d,): that of the `draws`, then of ever smaller copies of them round it."
+        best, offsets = draws[self.log_density(draws).argmax()], draws[:200] - draws.mean(0)
+        for size in (0.5, 0.25, 0.1, 0.05):
+            tries = np.vstack([best, (best + size * offsets * (self.density.space.levels == 0)).clip(0, 1)])
+            best = tries[self.log_density(tries).argmax()]
+        return np.asarray(best)
+
     def descend(self, residuals: Function, start: Array, reach: Array | float = 1.0) -> Array:
         "To the nearest best fit (d,) of these `residuals`, within `reach` of the `start`."
         box, slopes = np.clip([start - reach, start + reach], 0, 1), partial(self.jacobian, residuals=residuals)

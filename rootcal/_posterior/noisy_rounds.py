@@ -16,7 +16,7 @@ from .._base import Array
 from .density import Density
 from .design import Widened
 from .draws import modes_of, sample, starting_mixture
-from .intervals import WIDE, spread_of, tested
+from .intervals import WIDE, answer_of, spread_of, tested
 from .metamodel import Metamodel, Runs, Surrogate
 from .neighbourhood import Neighbourhood
 from .rounds import COVERING, FRESH, Round, has_passed, local_errors, unknowns_at
@@ -43,11 +43,13 @@ _RIVAL = 0.1  # other modes that hold less of the posterior only lengthen the in
 _UNEVEN = 1.4  # how far one parameter's variance may exceed what the posterior is widened for
 
 
-def _core(draws: Array, logs: Array) -> Array:
-    "The likelier of the `draws` in their largest mode."
+def _core(model: Synthetic, draws: Array) -> tuple[Array, Array]:
+    "The mean and the covariance of the likelier `draws` in their largest mode."
+    logs = model.log_density(draws)
     high = logs >= np.quantile(logs, 1 - _CORE)
     modes = modes_of(draws[high], logs[high])
-    return np.asarray(draws[high][modes == np.bincount(modes).argmax()])
+    core = draws[high][modes == np.bincount(modes).argmax()]
+    return core.mean(0), np.cov(core.T, ddof=0) + np.diag(model.density.space.whole_step**2 / 4)
 
 
 @dataclass(frozen=True)
@@ -88,8 +90,18 @@ class NoisyStage:
 
     @cached_property
     def _near(self) -> Neighbourhood:
-        last = self.rounds[-1]
-        return Neighbourhood.around(self.evidence, np.array(last.centre), np.array(last.covariance))
+        "As the last round drew it. If there has been none, as when all the runs are reused, as two rounds would have."
+        if self.rounds:
+            last = self.rounds[-1]
+            return Neighbourhood.around(self.evidence, np.array(last.centre), np.array(last.covariance))
+        near, rng = self._around(self.method.estimate(self.evidence)), np.random.default_rng(0)
+        assert near
+        for _ in range(2):
+            model = self._model(near)
+            near = Neighbourhood.around(
+                self.evidence, *_core(model, Widened(model, starting_mixture(model), rng).points)
+            )
+        return near
 
     def propose(self, count: int | None, rng: np.random.Generator) -> tuple[list[Trial], Note]:
         evidence, done = self.evidence, len(self.evidence.trials)
@@ -111,13 +123,10 @@ class NoisyStage:
         count = budget - done if budget - done < 1.5 * count else count
         working = evidence.counts.sum() / (evidence.counts + evidence.failures)[evidence.counts > 0].sum()
         each = round((getattr(self.method, "replications", None) or max(2, budget / _SITES)) / working)
-        peak, sites, core = model.peak(draws), rng.permutation(draws), _core(draws, model.log_density(draws))
+        peak, sites, (centre, covariance) = model.peak(draws), rng.permutation(draws), _core(model, draws)
         sites[1::3] = evidence.setting.snap(peak + _FARTHER * (sites[1::3] - peak))
         points = np.resize(np.repeat(sites, each, 0), (count, draws.shape[1]))
-        covariance = np.cov(core.T, ddof=0) + np.diag(self.space.whole_step**2 / 4)
-        now = Round(
-            "learn", done + count, points.tolist(), centre=core.mean(0).tolist(), covariance=covariance.tolist()
-        )
+        now = Round("learn", done + count, points.tolist(), centre=centre.tolist(), covariance=covariance.tolist())
         box = [points.min(0).tolist(), points.max(0).tolist()]
         note = Note(peak.tolist(), box, True, True, round=vars(now), state=after_pause(evidence))
         return list(map(Trial, points)), note
@@ -128,30 +137,46 @@ class NoisyStage:
 
     def checked(self, fit: Fit) -> Fit:
         "The search's `fit`, with error bars that hold on runs that were left out, and with any posterior."
-        near = None if self.simulated else self._near if self.rounds else self._around(fit)
-        if near and fit.spread.covariance is not None:
-            model = self._model(near, fit)
-            if self.whole and self.rounds:
-                fit = replace(fit, posterior=self._posterior(self._metamodel(fit, self._widening(fit, model)), model))
-            fit = tested(fit, model)
-        too_early = self.simulated or (self.whole and not fit.posterior)  # no round has been run
-        return replace(fit, verdict=replace(fit.verdict, checked=False)) if too_early else fit
+        near, hands_over = self._around(fit), self.simulated or self.whole
+        if not near or (hands_over and not (self.rounds or self._around(self.method.estimate(self.evidence)))):
+            return replace(fit, verdict=replace(fit.verdict, checked=False)) if hands_over else fit
+        if self.simulated:
+            return self.estimate()
+        model = self._model(self._near if self.whole else near, fit)
+        fit = replace(fit, verdict=replace(fit.verdict, strays=model.has_strays(fit.point)))
+        return self._with_posterior(fit, model) if self.whole else tested(fit, model)
+
+    def _with_posterior(self, fit: Fit, check: Synthetic) -> Fit:
+        "The search's answer stays, unless the posterior has found a better one far from it."
+        model = self._metamodel(fit, self._widening(fit, check))
+        fit = replace(fit, posterior=(posterior := self._posterior(model, check)))
+        low, high = np.quantile(posterior.draws, [0.025, 0.975], axis=0)
+        point = model.peak(posterior.draws)
+        if ((low <= fit.point) & (fit.point <= high)).all() or np.diff(
+            model.log_density(np.array([fit.point, point]))
+        ) < 1:
+            return fit
+        residual, _, noise = self._plane(point)
+        return replace(fit, point=point, residual=residual, noise=noise)
+
+    def _plane(self, point: Array) -> tuple[Array, Array, float]:
+        return self._near.plane(np.array([self.evidence.residuals[trial] for trial in self._near.trials]), point)
 
     def estimate(self) -> Fit:
-        "From the synthetic likelihood. There must have been a round."
-        near, evidence = self._near, self.evidence
-        posterior = self._posterior(model := self._model(near), model)
-        point = model.peak(posterior.draws)
-        residual, jacobian, noise = near.plane(np.array([evidence.residuals[trial] for trial in near.trials]), point)
-        averaging, draws = state_of(evidence).averaging, posterior.draws
+        "From the synthetic likelihood."
+        posterior = self._posterior(model := self._model(self._near), model)
+        averaging, draws = state_of(self.evidence).averaging, posterior.draws
         if rival := sum(posterior.modes[1:]) > _RIVAL:
             modes = modes_of(draws, model.log_density(draws))
-            draws = draws[modes == modes[np.linalg.norm(draws - point, axis=1).argmin()]]
+            draws = draws[modes == np.bincount(modes).argmax()]
+        residual, jacobian, noise = self._plane(point := answer_of(model, draws))
+        learned = posterior.fresh >= FRESH[0] and model.own_error(posterior.draws, 1) <= _MOST_OWN
         verdict = Verdict(
-            converged=posterior.fresh >= FRESH[0] and model.own_error(posterior.draws, 1) <= _MOST_OWN,
+            converged=learned and (bool(self.rounds) or not model.unexplained),
             checked=posterior.coverage is not None and posterior.coverage >= COVERING,
             descents=averaging.descents if averaging and model.unexplained else None,
             rival=rival,
+            strays=model.has_strays(point),
         )
         spread = spread_of(model, draws, point)
         return Fit(point, residual, jacobian, spread, verdict, noise, posterior=posterior if self.whole else None)
@@ -162,7 +187,7 @@ class NoisyStage:
             assert fit.spread.covariance is not None
             variances = 1 / (1 / (fit.spread.covariance.diagonal() + 1e-300) + 12)
         else:
-            variances = check.local_covariance(check.peak(self._near.points)).diagonal()
+            variances = check.local_covariance(check.peak(self._near.points[self._near.nearness >= 0.5])).diagonal()
         ratios = (variances / local_errors(self.evidence, fit) ** 2)[variances < WIDE**2]
         return float(max(ratios.mean(), ratios.max() / _UNEVEN, 1) ** 0.5) if len(ratios) else 1.0
 

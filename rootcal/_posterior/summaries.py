@@ -80,6 +80,7 @@ def ridge(x: Array, y: Array, penalties: Array) -> Array:
 _FOLDS = 8
 _PENALTIES = np.geomspace(1e-5, 100, 15)  # times the sum of squares of all the noise
 _REACHES = 1, 4  # of the runs that teach: farther ones show the slopes more clearly, unless the outputs bend
+_LOUD = 1.5  # times the usual sum of squares: a run with more, such as an outbreak that died out, teaches less
 _WILD = 2  # times the usual length of a summary: longer ones count less in the choice of a penalty
 
 
@@ -95,6 +96,14 @@ def _centred(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
     kept = weights > 0.02
     root = np.sqrt(weights[kept])[:, None]
     return root * (x[kept] - np.average(x, 0, weights)), root * (y[kept] - np.average(y, 0, weights))
+
+
+def _calm(z: Array, truths: Array, weights: Array) -> Array:
+    "A weight (T,) that falls for a run that is further than most from a plane through them all."
+    design, root = np.column_stack([np.ones(len(z)), truths]), np.sqrt(weights)[:, None]
+    squares = ((z - design @ (np.linalg.pinv(root * design) * root.T @ z)) ** 2).sum(1)
+    usual = _LOUD * np.median(squares[weights >= weights.max() / 2]) + 1e-300
+    return np.asarray((usual / np.maximum(squares, usual)) ** 2)
 
 
 def _unexplained(estimates: Array, truths: Array, weights: Array) -> float:
@@ -131,7 +140,8 @@ def held_out_summaries(near: Neighbourhood, values: Array, observed: Array, seri
         shares = np.r_[folds == fold, np.full(repeats, 1 / parts)]
         held, weights = np.flatnonzero(shares), nearness * (shares == 0)
         z = _standardised(centred, noise[shown & (folds != fold)], weights, least, series)
-        taught = [_centred(z[:count], truths, near.within(reach)[near.site_of] * (folds != fold)) for reach in _REACHES]
+        calm = _calm(z[:count], truths, weights[:count]) * (folds != fold)
+        taught = [_centred(z[:count], truths, near.within(reach)[near.site_of] * calm) for reach in _REACHES]
         maps = np.vstack([ridge(x, y, penalties) for x, y in taught])
         estimates[:, held] += shares[held, None] * (z[held] @ maps)
         gain += maps.swapaxes(1, 2) @ maps / parts

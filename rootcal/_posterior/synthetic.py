@@ -7,7 +7,7 @@ __all__ = ['Synthetic']
 
 # %% ../../nbs/posterior/synthetic.ipynb #33cbbaca
 import numpy as np
-from scipy.special import digamma, polygamma
+from scipy.special import digamma, pdtrc, polygamma
 
 from .._base import Array
 from .density import Density, depth_of
@@ -30,6 +30,7 @@ def _noise_units(near: Neighbourhood, values: Array) -> Array:
 _FLOOR = 0.2  # of the usual sum of squares, added before its logarithm is taken: one near zero is only luck
 _SURPRISE = 12  # the chi-square beyond which the data are unlike any run, as they are once in 2,000 by chance
 _GUARD = 9  # the variance that is then added to the last summary, so that it rules out only what is far off
+_UNLIKELY, _BY_CHANCE = 0.02, 0.005  # the chance that a run matches the data, and that so many such runs do
 _QUIETEST = 0.02  # of the variance near the answer
 
 
@@ -44,7 +45,8 @@ class Synthetic(Surrogate):
         parts = [found.estimates, np.log(found.left + floor)[:, None]][: 1 + bool(found.spare)]
         parts = [part[:count] - part[count:].mean(0) for part in parts]
         units = [_noise_units(near, part) for part in parts]
-        self._learn(near.warped(np.hstack([part @ unit for part, unit in zip(parts, units)])))
+        self._values = np.hstack([part @ unit for part, unit in zip(parts, units)])
+        self._learn(near.warped(self._values))
         k, gain = units[0].shape[1], units[0].T @ found.gain @ units[0]
         self._estimates = k
         self._add(np.pad(found.variance * gain, (0, len(units) - 1)))
@@ -74,7 +76,9 @@ class Synthetic(Surrogate):
         logs = np.log(near.means(noise**2) + _QUIETEST) - (digamma(half) - np.log(half))[:, None]
         self._log_variance = near.krige(logs, polygamma(1, half), dof=1e3, effort=8)
         z = noise / np.exp(self._log_variance.mean(near.points) / 2)[near.site_of]
-        self._scatter = (z.T * near.weights) @ z / near.weights.sum() + 1e-6 * np.eye(z.shape[1])
+        spent = min((z.shape[1] + 2) / near.dof, 1 / 3)  # a covariance that is estimated looks too sharp when inverted
+        self._scatter = (z.T * near.weights) @ z / near.weights.sum() * (1 + spent) / (1 - spent)
+        self._scatter += 1e-6 * np.eye(z.shape[1])
 
     def _add(self, extra: Array) -> None:
         "Give the data the covariance `extra`, beyond their share of a run's."
@@ -123,12 +127,6 @@ class Synthetic(Surrogate):
     def _is_surprising(self) -> bool:
         return bool((self._standardised(self._best_fit(len(self._offset))[None]) ** 2).sum() > _SURPRISE)
 
-    def peak(self, draws: Array) -> Array:
-        "The best fit (d,), from the likeliest of the `draws`. That one stays if the variance counts for more."
-        start = draws[self.log_density(draws).argmax()]
-        points = np.array([self.descend(self.residuals, start), start])
-        return np.asarray(points[(self.log_density(points) + [1, 0]).argmax()])
-
     def distance(self, answer: Array, end: Array, reach: Array) -> float:
         "In standard deviations, from the fit at `answer` to the best one within `reach` (d,) of `end`."
         k, level = self._estimates, self._mean.mean(answer[None])
@@ -139,6 +137,19 @@ class Synthetic(Surrogate):
             return np.column_stack([z, np.reshape(self.density.prior_residuals(points), (-1, len(points))).T - priors])
 
         return float(np.linalg.norm(residuals(self.descend(residuals, end, reach)[None])))
+
+    def has_strays(self, peak: Array) -> bool:
+        "Whether runs match the data, as those at the `peak` do, where too few should if the summaries are normal."
+        near, unit, q = self.near, self._deviations(peak[None]), len(self._offset)
+        if self.share < 1 or self._extra.any():
+            return False
+        mean, variances = self._mean.predict(near.points)
+        blur = 1 + (self._deviations(near.points) ** 2 + variances) / unit**2
+        off = (((mean - self._offset) / unit / np.sqrt(blur) @ self._root) ** 2).sum(1)
+        chances = np.exp(-off / 2) / np.sqrt(blur / 2).prod(1)  # of a match, taking it to be 1 at the peak
+        matches = (((self._values - self._offset) / unit @ self._root) ** 2).sum(1) < q + np.sqrt(2 * q)
+        strays = len(set(near.site_of[matches & (chances < _UNLIKELY)[near.site_of]]))
+        return strays > 1 and bool(pdtrc(strays - 1, near.counts @ (chances * (chances < _UNLIKELY))) < _BY_CHANCE)
 
     def own_error(self, points: Array, share: float) -> float:
         "The kriging's variance at `points`, relative to that of data which have this `share` of a run's."

@@ -359,7 +359,7 @@ def diagnose(ledger: Ledger, evidence: Evidence, estimate: Fit, expected: Array,
         | about_failures(ledger, evidence, estimate)
         | about_the_runs(ledger, evidence)
     )
-    found |= about_the_values(ledger, ledger.restored(expected)) | about_groups(ledger, estimate.point) | ledger.remarks
+    found |= about_the_values(ledger, ledger.restored(expected)) | about_groups(ledger, estimate) | ledger.remarks
     if ledger.noisy and "drowned" in found:  # the outputs that are drowned may well determine it
         found.pop("undetermined", None)
     if settled:

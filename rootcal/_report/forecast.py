@@ -111,6 +111,7 @@ class Bands:
         residual = np.nan_to_num(ledger.target.residual(self._by_row(self.expected), slice(None)))
         square = ledger.target.summary(residual, slice(None))[1]
         seen = ledger.target.repeats.ravel()[np.isfinite(self.expected)].sum()
+        self.as_a_run = bool(ledger.fit and ledger.fit.spread.final and not ledger.fit.spread.unexplained)
         self.variance = square * ledger.target.unit**2 * self.data.count / max(seen - len(point), 1)
 
     def _by_row(self, flat: Array) -> Array:
@@ -183,7 +184,7 @@ class Bands:
         own = sum(
             np.nansum(((s[:, None] if repeated and self.data.rows else s) * w) ** 2) for s, w, repeated in scatters
         )
-        unexplained = max(self.variance - own / self.data.count, 0)
+        unexplained = 0 if self.as_a_run else max(self.variance - own / self.data.count, 0)
         tail = ndtr(-stdtrit(self.dof, (1 + level) / 2))  # widened, since the error's size is an estimate too
         lows, highs = [], []
         for i, (mean, low, high) in enumerate(zip(*map(self._parts, (self.expected, *self.of_expected(level))))):

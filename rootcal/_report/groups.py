@@ -13,6 +13,7 @@ from .._problem.error_models import ErrorModels
 from .._problem.likelihood import table_of, terms_of
 from .._record.ledger import Ledger
 from .._record.nearby import nearest
+from .._search.contract import Fit
 from .._search.vector.vector_kriging import principal_directions
 from ..errors import Simulated
 
@@ -30,6 +31,14 @@ def _upper(values: Array) -> Array:
     return np.asarray(values - values.mean() > ordered[between.argmax()])
 
 
+def _planes(values: Array, design: Array, upper: Array) -> Array:
+    "The lower and the upper group's (2, T). Each run joins the nearer, and they are fitted again."
+    for _ in range(5):
+        planes = np.array([design @ np.linalg.lstsq(design[side], values[side])[0] for side in (~upper, upper)])
+        upper = abs(values - planes[1]) < abs(values - planes[0])
+    return planes
+
+
 def _within(misses: Array, site: Array, terms: int) -> float:
     "The variance of one group. Runs that share a point show it without the plane's own misfit, if enough do."
     counts = np.bincount(site)
@@ -38,55 +47,67 @@ def _within(misses: Array, site: Array, terms: int) -> float:
     return float(np.sum((misses - (np.bincount(site, misses) / counts.clip(1))[site]) ** 2) / dof)
 
 
-def two_groups(values: Array, points: Array) -> Array | None:
+def two_groups(values: Array, points: Array, *, logarithmic: bool = False) -> Array | None:
     "Whether each run is in the upper group, if their `values` (T,) at `points` (T, d) fall into two."
     design = np.column_stack([np.ones(len(points)), (points - points.mean(0)) / (points.std(0) + 1e-300)])
-    upper = _upper(values - design @ np.linalg.lstsq(design, values)[0])
-    for _ in range(3):  # each group has a plane of its own, and each run joins the nearer
-        if min(upper.sum(), (~upper).sum()) < max(_FEWEST, design.shape[1] + 2):
-            return None
-        low, high = (design @ np.linalg.lstsq(design[side], values[side])[0] for side in (~upper, upper))
-        upper = abs(values - high) < abs(values - low)
-    site = np.unique(points, axis=0, return_inverse=True)[1].ravel()
+    cuts = (_upper(values), _upper(values - design @ np.linalg.lstsq(design, values)[0]))
+    low, high = min(
+        (_planes(values, design, cut) for cut in cuts), key=lambda pair: np.min((values - pair) ** 2, 0).sum()
+    )
+    upper, site = abs(values - high) < abs(values - low), np.unique(points, axis=0, return_inverse=True)[1].ravel()
     mixed = np.intersect1d(site[upper], site[~upper])
-    if len(mixed) < _MIXED:
+    if len(mixed) < _MIXED or min(upper.sum(), (~upper).sum()) < max(_FEWEST, design.shape[1] + 2):
         return None
     sides = (values - high, upper), (values - low, ~upper)
     gaps = [values[(site == i) & upper].mean() - values[(site == i) & ~upper].mean() for i in mixed]
     gap = min(np.median(gaps), np.median(high - low))
     variance = np.mean([_within(off[side], site[side], design.shape[1]) for off, side in sides])
     share = min(upper.mean(), 1 - upper.mean())
-    matters = share >= _SHARE or share * gap**2 > _DOMINANT * variance
+    matters = share >= 2 * _SHARE if logarithmic else share >= _SHARE or share * gap**2 > _DOMINANT * variance
     return upper if matters and gap > _APART * np.sqrt(variance) else None
 
 # %% ../../nbs/report/groups.ipynb #d7c5ec33
 _MOST_OUTPUTS = 1000  # of more, evenly spaced ones stand for the rest
 
 
-def about_groups(ledger: Ledger, point: Array) -> dict[str, str]:
-    "A warning if the runs near the answer fall into two groups, unless the data's repeats do too."
-    if not ledger.noisy or ledger.plan.resampled or ledger.layout is None:
-        return {}
+def _views(outputs: Array) -> list[tuple[Array, bool]]:
+    "Single numbers for each row of `outputs` (T + R, m) in which groups might show, and whether they are logarithms."
+    z = (outputs - outputs.mean(0)) / (outputs.std(0) + 1e-100)
+    views = [(view, False) for view in (outputs.sum(1), *principal_directions(z, 2) @ z.T)]
+    return views + ([(np.log1p(outputs.sum(1)), True)] if (outputs >= 0).all() else [])
+
+
+def _smaller_share(ledger: Ledger, point: Array) -> float:
+    "Of the runs near `point`, if they fall into two groups and the data's repeats do not; otherwise 0."
     data, runs = ledger.observations, ledger.runs()
     any_model = ErrorModels([Simulated()] * len(data.series), shared=True)
-    columns, _, observed = table_of(terms_of(data, ledger.layout, any_model))
+    columns, _, observed = table_of(terms_of(data, ledger.layout or (), any_model))
     columns, observed = (each[..., :: len(columns) // _MOST_OUTPUTS + 1] for each in (columns, observed))
-    near = nearest(runs, point, 0.75)
-    if len(near) < 5 * _FEWEST:
-        return {}
-    outputs = np.array([runs.outputs(place)[columns] for place in near]).clip(-1e100, 1e100)
-    level, size = outputs.mean(0), outputs.std(0) + 1e-100
-    directions = [np.ones(len(size)), *principal_directions((outputs - level) / size, 2) / size]
-    for direction in directions:
-        values, seen = (outputs - level) @ direction, np.nan_to_num(observed - level) @ direction
-        if (upper := two_groups(values, runs.points[near])) is None:
-            continue
-        if np.ptp(seen) > (values[upper].mean() - values[~upper].mean()) / 2:
-            return {}
-        share = min(upper.mean(), 1 - upper.mean())
+    if len(near := nearest(runs, point, 0.75)) < 5 * _FEWEST:
+        return 0.0
+    outputs = [
+        *(runs.outputs(place)[columns] for place in near),
+        *np.where(np.isnan(observed), np.nanmean(observed, 0), observed),
+    ]
+    for view, logarithmic in _views(np.clip(outputs, -1e100, 1e100)):
+        values, seen = view[: len(near)], view[len(near) :]
+        if (upper := two_groups(values, runs.points[near], logarithmic=logarithmic)) is not None:
+            in_one = np.ptp(seen) < (values[upper].mean() - values[~upper].mean()) / 2
+            return float(min(upper.mean(), 1 - upper.mean()) * in_one)
+    return 0.0
+
+
+def about_groups(ledger: Ledger, fit: Fit) -> dict[str, str]:
+    if fit.verdict.strays:
         return {
-            "groups": f"Runs at the same parameters fall into two groups, of {1 - share:.0%} and {share:.0%}, as when "
-            "some outbreaks die out. The data lie in one, but were fitted to the mean of both, which biases the "
-            "answer. Have the simulator raise rootcal.Discard for a run that is not in the data's group."
+            "groups": "Some runs far outside the intervals match the data too, so the runs fall into groups, and the "
+            "data may be in a lesser one, as when an outbreak died out by chance. The intervals are too short. Add "
+            "repeats of the observation, or use a method that does not take the runs to be normal, such as ABC."
         }
-    return {}
+    if not ledger.noisy or ledger.plan.resampled or not (share := _smaller_share(ledger, fit.point)):
+        return {}
+    return {
+        "groups": f"Runs at the same parameters fall into two groups, of {1 - share:.0%} and {share:.0%}, as when some "
+        "outbreaks die out. The data lie in one, but were fitted to the mean of both, which biases the answer. In a "
+        "new study, have the simulator raise rootcal.Discard for a run that is not in the data's group."
+    }

@@ -89,6 +89,7 @@ def facts(plan: Plan, posterior: Posterior) -> list[str]:
     return modes + found + ["it ends where runs fail"] * posterior.beside_failures
 
 # %% ../../nbs/report/posterior.ipynb #05c9f1cb
+_TOO_WIDE = 1.5  # a likelihood that must be widened by more has the wrong shape too
 _FOR_DESCENTS = 0.6  # the share of a budget that is left to them
 
 
@@ -138,4 +139,11 @@ def about_the_posterior(ledger: Ledger, fit: Fit) -> dict[str, str]:
             f"The search for other modes was too short: {reached} of the {descents_for(len(posterior.modes))} "
             "descents that it needs reached this fit."
         )
-    return {code: f"{text} {_advice(ledger, posterior, reached)}" for code, text in found.items()}
+    found = {code: f"{text} {_advice(ledger, posterior, reached)}" for code, text in found.items()}
+    if ledger.noisy and posterior.widening > _TOO_WIDE:
+        found["posterior-check"] = (
+            f"The simulator's noise moves the fit {posterior.widening:.2g} times as far as the errors allow, so the "
+            "posterior is only a guide. If the data are like one run, use errors=rootcal.errors.Simulated(); if "
+            "they are more precise, raise the budget."
+        )
+    return found

@@ -79,7 +79,7 @@ class PosteriorBands(Bands):
         self._own[columns], self._scatter[columns] = own, np.minimum(drawn.std(0), outputs[self._near].std(0))
         if self.noisy:  # the outputs were smoothed, and have an error of their own
             drawn += np.asarray(self.plane.error)[columns] * rng.standard_normal(drawn.shape)
-        drawn = np.where((outputs >= 0).all(0), drawn.clip(0), drawn)
+        drawn = np.where(self.plane.lowest[columns] >= 0 if self.noisy else (outputs >= 0).all(0), drawn.clip(0), drawn)
         return np.where(np.isnan(outputs).any(0), np.nan, drawn)
 
     def _chunks(self) -> Iterator[tuple[int, slice, Array]]:

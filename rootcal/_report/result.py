@@ -286,7 +286,11 @@ class Result:
     def _about_the_posterior(self) -> list[str]:
         if not self._posterior:
             return []
-        found = ["the estimate is its peak, and its draws give the rest", *facts(self._ledger.plan, self._posterior)]
+        centre = "middle" if self._ledger.simulated else "peak"
+        found = [
+            f"the estimate is its {centre}, and its draws give the rest",
+            *facts(self._ledger.plan, self._posterior),
+        ]
         return [f"Posterior: {'; '.join(found)}."]
 
     def _about_correlations(self) -> list[str]:

@@ -163,7 +163,7 @@ def settle(ledger: Ledger, score: Score, estimate: Fit) -> Settled:
     spread, terms = estimate.spread, list(score.terms)
     plane = plane_at(ledger, estimate.point, spread)
     expected = score.reference or [plane.level[term.where].clip(-1e150, 1e150) for term in terms]
-    if spread.covariance is None or (ledger.simulated and ledger.noisy_rounds):  # that holds the priors as they are
+    if spread.covariance is None or spread.final:
         return Settled(terms, expected, plane, spread)
     at = expected if ledger.noisy else [term.possible(mean, 1e-6, 1e6) for term, mean in zip(terms, expected)]
     curvature, doubt = _Curvature(ledger, score, estimate, plane, at), np.zeros(len(estimate.point))

@@ -229,6 +229,7 @@ class Spread:
     missing: str = ""  # why there is no covariance
     uneven: bool = False  # whether the values that decide the fit have larger errors than the rest
     unexplained: bool = False  # whether the data lie further from the fit than a noisy simulator's own runs do
+    final: bool = False  # whether it is from a posterior's draws, which hold the priors and any excess already
     bounded: Array | None = None  # `covariance`, with a range's length in place of what is infinite
 
     @property
@@ -250,6 +251,7 @@ class Verdict:
     plateau: tuple[int, ...] = ()  # they have no effect here, and do have one elsewhere
     curved: tuple[int, ...] = ()  # the loss at the ends of their intervals is not as predicted
     rival: bool = False  # whether a run far outside the intervals fits as well
+    strays: bool = False  # whether noisy runs far outside them match the data, as no normal distribution explains
     explored: bool = True  # whether the search has seen enough of the box to blame a bound
     flat: bool = False  # whether the mean residual hardly depends on the parameters, from a method that seeks its root
     patterned: bool = False  # whether similar rows of `inputs` have similar residuals
