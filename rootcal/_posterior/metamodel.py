@@ -94,9 +94,6 @@ class _Projection:
         own = variances @ self.forms.diagonal(0, 1, 2)[:, 1:].T
         return np.asarray(np.einsum("gpk,pk->pg", padded @ self.forms, padded) + own)
 
-# %% ../../nbs/posterior/metamodel.ipynb #3ec19805
-#| exports
-
 # %% ../../nbs/posterior/metamodel.ipynb #067fe807
 class Surrogate(ABC):
     "A posterior that is kriged from runs. The sampler, the design and the bands need no more of it than this."

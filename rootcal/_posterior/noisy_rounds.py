@@ -152,9 +152,8 @@ class NoisyStage:
         fit = replace(fit, posterior=(posterior := self._posterior(model, check)))
         low, high = np.quantile(posterior.draws, [0.025, 0.975], axis=0)
         point = model.peak(posterior.draws)
-        if ((low <= fit.point) & (fit.point <= high)).all() or np.diff(
-            model.log_density(np.array([fit.point, point]))
-        ) < 1:
+        here, there = model.log_density(np.array([fit.point, point]))
+        if ((low <= fit.point) & (fit.point <= high)).all() or there < here + 1:
             return fit
         residual, _, noise = self._plane(point)
         return replace(fit, point=point, residual=residual, noise=noise)

@@ -68,9 +68,6 @@ def descents_for(modes: int) -> int:
     "How many descents must reach a fit as good as the best."
     return int(np.ceil(0.5 + np.sqrt(0.25 + 6 * max(modes, 1) * (max(modes, 1) + 1))))
 
-# %% ../../nbs/posterior/rounds.ipynb #3757feaa
-#| exports
-
 # %% ../../nbs/posterior/rounds.ipynb #cffa2b6c
 def local_errors(evidence: Evidence, fit: Fit) -> Array:
     "The standard errors (d,) that the slopes at the `fit` suggest, under the flat prior."

@@ -27,7 +27,8 @@ def _searched(ledger: Ledger) -> Fit:
     fit = method.estimate(evidence := ledger.evidence())
     for _ in range(_REWEIGHINGS if ledger.noisy and ledger.plan.errors else 0):
         fit = replace(method.estimate(ledger.evidence(ledger.score(fit.point))), weighed_at=fit.point)
-    if not ledger.noisy or fit.jacobian is None or ledger.plan.resampled or state_of(evidence).migrated:
+    as_reported = state_of(evidence).migrated and not ledger.plan.posterior
+    if not ledger.noisy or fit.jacobian is None or ledger.plan.resampled or as_reported:
         return fit
     stage = ledger.stage(ledger.score(fit.weighed_at))
     return stage.checked(fit) if isinstance(stage, NoisyStage) else fit
