@@ -42,6 +42,11 @@ def test_an_interval_is_stretched_where_the_noise_grows():
     assert result.interval()[0, 1] > 1 + 1.25 * 1.96 * 0.3
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_straight_line_is_not_called_curved_in_bounds_that_are_far_too_wide(seed):
+    assert run(noisy_line, SEEN, [(-1e6, 1e6)] * 2, budget=180, seed=seed).reliable
+
+
 def test_noise_that_a_parameter_can_switch_off_does_not_collapse_the_other_intervals():
     def simulate(theta, rng):
         return line(theta) + theta[2] * rng.standard_normal(10)
@@ -119,6 +124,7 @@ def test_discards_are_no_outage_and_survive_in_a_journal(tmp_path):
 
     result = run(seldom, budget=300, journal=tmp_path / "a.db")
     assert result.runs == 300 and result.failures == 0 and "fail" not in " ".join(result.warnings)
+    assert all(entry.trial is not None for entry in result._ledger.entries)  # no run was spent on testing for one
     assert repr(rootcal.load(tmp_path / "a.db")) == repr(result) == repr(pickle.loads(pickle.dumps(result)))
 
     study = rootcal.Study(OBSERVED, BOUNDS, budget=30, noisy=True, seed=0)

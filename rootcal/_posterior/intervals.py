@@ -50,7 +50,7 @@ def spread_of(model: Synthetic, draws: Array, point: Array) -> Spread:
 # %% ../../nbs/posterior/intervals.ipynb #8811c828
 _MOST_OWN = 0.1  # of the data's variance: a kriging that is less sure would stretch intervals at random
 _STRETCHES = np.geomspace(1, 3, 40)
-_CHANCE = 1.1  # a measured interval that is longer by less may be so by chance
+_CHANCE = 1.25  # two measurements of one interval may differ by this factor
 _CURVED = 2  # one that is longer by more is too far from an ellipse
 
 
@@ -69,7 +69,8 @@ def _distances(model: Synthetic, answer: Array, spread: Spread, j: int) -> list[
         return []
     ends = answer + np.outer([-half, half], spread.finite[j] / spread.finite[j, j])
     reach = np.sqrt(spread.finite.diagonal()) * continuous * (np.arange(len(answer)) != j)
-    return [model.distance(answer, end.clip(0, 1), reach) for end in ends if 0 < end[j] < 1]
+    chance = np.clip(np.sqrt(model.local_covariance(answer)[j, j] / spread.finite[j, j]), 1, _CHANCE)
+    return [chance * model.distance(answer, end.clip(0, 1), reach) for end in ends if 0 < end[j] < 1]
 
 
 def tested(fit: Fit, model: Synthetic) -> Fit:

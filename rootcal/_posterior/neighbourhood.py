@@ -21,6 +21,7 @@ from .._search.vector.vector_kriging import VectorKriging, warping
 _NEAR = 2.5  # standard deviations in each parameter: a run at that distance counts half
 _FEWEST_NEAR = 0.3  # the share of the runs that count at least as much
 _MOST_SITES = 400  # kriging costs their cube
+_FARTHEST = 1e3  # times that distance: with sites beyond it, the kriging would lose the near ones to rounding
 _DISTRUST = 0.1  # of a site's distance from the data: its error, beyond that of the noise
 _NEIGHBOURS = 10  # sites over which the variance of a run is smoothed
 _KNEE = 3  # times the length of the longer near means: beyond it they are warped
@@ -47,6 +48,8 @@ class Neighbourhood:
         sites, distance, counts = sites[kept], distance[kept], evidence.counts[sites[kept]]
         enough = np.sort(distance)[: 2 * (len(centre) + 1)][-1]  # for slopes, even if most runs share a few points
         reach = max(_NEAR * np.sqrt(len(centre)), np.quantile(np.repeat(distance, counts), _FEWEST_NEAR), enough)
+        kept = distance < _FARTHEST * reach
+        sites, distance, counts = sites[kept], distance[kept], counts[kept]
         trials, site_of = np.hstack([evidence.finished[site] for site in sites]), np.repeat(range(len(sites)), counts)
         return cls(trials, site_of, evidence.points[sites], distance / reach, evidence.setting.whole_step)
 
