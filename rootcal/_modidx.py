@@ -552,6 +552,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                                     'rootcal/_posterior/synthetic.py'),
                                               'rootcal._posterior.synthetic.Synthetic._deviations': ( 'posterior/synthetic.html#synthetic._deviations',
                                                                                                       'rootcal/_posterior/synthetic.py'),
+                                              'rootcal._posterior.synthetic.Synthetic._is_flat': ( 'posterior/synthetic.html#synthetic._is_flat',
+                                                                                                   'rootcal/_posterior/synthetic.py'),
                                               'rootcal._posterior.synthetic.Synthetic._is_surprising': ( 'posterior/synthetic.html#synthetic._is_surprising',
                                                                                                          'rootcal/_posterior/synthetic.py'),
                                               'rootcal._posterior.synthetic.Synthetic._learn': ( 'posterior/synthetic.html#synthetic._learn',

@@ -69,8 +69,12 @@ def _distances(model: Synthetic, answer: Array, spread: Spread, j: int) -> list[
         return []
     ends = answer + np.outer([-half, half], spread.finite[j] / spread.finite[j, j])
     reach = np.sqrt(spread.finite.diagonal()) * continuous * (np.arange(len(answer)) != j)
-    chance = np.clip(np.sqrt(model.local_covariance(answer)[j, j] / spread.finite[j, j]), 1, _CHANCE)
-    return [chance * model.distance(answer, end.clip(0, 1), reach) for end in ends if 0 < end[j] < 1]
+    ratio = np.sqrt(model.local_covariance(answer)[j, j] / spread.finite[j, j])
+    if ratio > _STRETCHES[-1]:  # the model has lost the slope at the answer itself, as it may with next to no noise
+        return []
+    return [
+        np.clip(ratio, 1, _CHANCE) * model.distance(answer, end.clip(0, 1), reach) for end in ends if 0 < end[j] < 1
+    ]
 
 
 def tested(fit: Fit, model: Synthetic) -> Fit:

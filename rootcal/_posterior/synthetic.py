@@ -7,7 +7,7 @@ __all__ = ['Synthetic']
 
 # %% ../../nbs/posterior/synthetic.ipynb #33cbbaca
 import numpy as np
-from scipy.special import digamma, pdtrc, polygamma
+from scipy.special import digamma, pdtrc, polygamma, softmax
 
 from .._base import Array
 from .density import Density, depth_of
@@ -29,6 +29,7 @@ def _noise_units(near: Neighbourhood, values: Array) -> Array:
 # %% ../../nbs/posterior/synthetic.ipynb #a0f9331c
 _FLOOR = 0.2  # of the usual sum of squares, added before its logarithm is taken: one near zero is only luck
 _SURPRISE = 12  # the chi-square beyond which the data are unlike any run, as they are once in 2,000 by chance
+_FLAT = 0.5  # standard deviations
 _GUARD = 9  # the variance that is then added to the last summary, so that it rules out only what is far off
 _UNLIKELY, _BY_CHANCE = 0.02, 0.005  # the chance that a run matches the data, and that so many such runs do
 _QUIETEST = 0.02  # of the variance near the answer
@@ -51,9 +52,10 @@ class Synthetic(Surrogate):
         self._estimates = k
         self._add(np.pad(found.variance * gain, (0, len(units) - 1)))
         self.unexplained = bool(found.spare) and self._is_surprising()
-        if found.spare and (self.unexplained or not found.like_a_run):
-            # The size of the residual then says nothing of the parameters.
+        unlike = bool(found.spare) and (self.unexplained or not found.like_a_run)
+        if unlike or (found.spare and self._is_flat(k)):  # the size of the residual says nothing of the parameters
             self._offset[k] = self._mean.mean(self._best_fit(k)[None])[0, k]
+        if unlike:
             seen = found.left[count:].mean()
             usual = (seen + floor) * np.exp(min(self._offset[k] / units[1].item(), 50)) - floor
             self.unexplained &= seen > usual
@@ -123,6 +125,12 @@ class Synthetic(Surrogate):
 
         starts = self.near.points[self.near.nearness >= 0.5]
         return self.descend(residuals, starts[(residuals(starts) ** 2).sum(1).argmin()])
+
+    def _is_flat(self, k: int) -> bool:
+        "Whether summary `k` changes so little across the posterior that its slope is mostly the kriging's error."
+        z = self._standardised(self.near.points)
+        weights = softmax(-(z[:, :k] ** 2).sum(1) / 4) * self.near.nearness + 1e-300
+        return bool(np.cov(z[:, k], aweights=weights, ddof=0) < _FLAT**2)
 
     def _is_surprising(self) -> bool:
         return bool((self._standardised(self._best_fit(len(self._offset))[None]) ** 2).sum() > _SURPRISE)
