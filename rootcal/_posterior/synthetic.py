@@ -29,7 +29,7 @@ def _noise_units(near: Neighbourhood, values: Array) -> Array:
 # %% ../../nbs/posterior/synthetic.ipynb #a0f9331c
 _FLOOR = 0.2  # of the usual sum of squares, added before its logarithm is taken: one near zero is only luck
 _SURPRISE = 12  # the chi-square beyond which the data are unlike any run, as they are once in 2,000 by chance
-_FLAT = 0.5  # standard deviations
+_FLAT, _USUAL = 0.5, 1.5  # standard deviations: a summary that changes by less may be off by only so many
 _GUARD = 9  # the variance that is then added to the last summary, so that it rules out only what is far off
 _UNLIKELY, _BY_CHANCE = 0.02, 0.005  # the chance that a run matches the data, and that so many such runs do
 _QUIETEST = 0.02  # of the variance near the answer
@@ -53,8 +53,9 @@ class Synthetic(Surrogate):
         self._add(np.pad(found.variance * gain, (0, len(units) - 1)))
         self.unexplained = bool(found.spare) and self._is_surprising()
         unlike = bool(found.spare) and (self.unexplained or not found.like_a_run)
-        if unlike or (found.spare and self._is_flat(k)):  # the size of the residual says nothing of the parameters
-            self._offset[k] = self._mean.mean(self._best_fit(k)[None])[0, k]
+        if unlike or (found.spare and self._is_flat(k)):  # the size of the residual must not pull on the answer
+            off, kept = self._mean.mean(self._best_fit(k)[None])[0, k], 0 if unlike else _USUAL
+            self._offset[k] = off - np.clip(off, -kept, kept)
         if unlike:
             seen = found.left[count:].mean()
             usual = (seen + floor) * np.exp(min(self._offset[k] / units[1].item(), 50)) - floor
