@@ -162,7 +162,7 @@ class Surrogate(ABC):
     def local_covariance(self, peak: Array) -> Array:
         "The Gauss-Newton approximation (d, d), in which the flat prior has its variance of 1/12."
         slopes = self.jacobian(peak)
-        return np.linalg.pinv(slopes.T @ slopes + 12 * np.eye(len(peak)), rtol=0, hermitian=True)
+        return np.linalg.pinv(slopes.T @ slopes + 12 * np.eye(len(peak)), rcond=0, hermitian=True)
 
     def peak(self, draws: Array) -> Array:
         "The likeliest point (d,): that of the `draws`, then of ever smaller copies of them round it."

@@ -112,7 +112,7 @@ def _unexplained(estimates: Array, truths: Array, weights: Array) -> float:
     lengths = np.linalg.norm(z, axis=1)
     root = np.sqrt(weights) * warping(lengths, _WILD * np.median(lengths[weights >= 0.5]) + 1e-300)
     x, y = root[:, None] * np.column_stack([np.ones(len(z)), z]), root[:, None] * truths
-    misses = y - x @ np.linalg.lstsq(x, y)[0]
+    misses = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
     return float(np.linalg.slogdet(misses.T @ misses)[1] - np.linalg.slogdet(y.T @ y)[1])
 
 

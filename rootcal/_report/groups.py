@@ -34,7 +34,9 @@ def _upper(values: Array) -> Array:
 def _planes(values: Array, design: Array, upper: Array) -> Array:
     "The lower and the upper group's (2, T). Each run joins the nearer, and they are fitted again."
     for _ in range(5):
-        planes = np.array([design @ np.linalg.lstsq(design[side], values[side])[0] for side in (~upper, upper)])
+        planes = np.array(
+            [design @ np.linalg.lstsq(design[side], values[side], rcond=None)[0] for side in (~upper, upper)]
+        )
         upper = abs(values - planes[1]) < abs(values - planes[0])
     return planes
 
@@ -50,7 +52,7 @@ def _within(misses: Array, site: Array, terms: int) -> float:
 def two_groups(values: Array, points: Array, *, logarithmic: bool = False) -> Array | None:
     "Whether each run is in the upper group, if their `values` (T,) at `points` (T, d) fall into two."
     design = np.column_stack([np.ones(len(points)), (points - points.mean(0)) / (points.std(0) + 1e-300)])
-    cuts = (_upper(values), _upper(values - design @ np.linalg.lstsq(design, values)[0]))
+    cuts = (_upper(values), _upper(values - design @ np.linalg.lstsq(design, values, rcond=None)[0]))
     low, high = min(
         (_planes(values, design, cut) for cut in cuts), key=lambda pair: np.min((values - pair) ** 2, 0).sum()
     )
