@@ -103,8 +103,15 @@ def test_outbreaks_that_die_out_are_noticed_and_can_be_discarded(model):
     assert 0.05 < result.stderr[0] < 0.15
 
 
-def test_an_outbreak_that_died_out_is_not_taken_as_proof_of_a_low_rate():
-    assert "groups" in codes(run(final_size, 1, [(0.2, 4)], budget=200, errors=SIMULATED))
+@pytest.mark.parametrize("seed", range(4))
+def test_an_outbreak_that_died_out_is_not_taken_as_proof_of_a_low_rate(seed):
+    assert "groups" in codes(run(final_size, 1, [(0.2, 4)], budget=200, errors=SIMULATED, seed=seed))
+
+
+def test_repeats_of_such_outbreaks_give_the_rate():
+    seen = [final_size([1.5], np.random.default_rng(seed)) for seed in range(30)]
+    result = run(final_size, seen, [(0.2, 4)], budget=200, errors=SIMULATED)
+    assert result.reliable and holds(result, 1.5).all() and result.stderr[0] < 0.3
 
 
 def test_data_beyond_a_bound_put_the_answer_on_it():

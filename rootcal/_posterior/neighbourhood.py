@@ -14,6 +14,7 @@ import numpy as np
 
 from .._base import Array
 from .._search.contract import Evidence
+from .._search.uncertainty import mahalanobis, regress
 from .._search.vector.local_model import smoothed_variance
 from .._search.vector.vector_kriging import VectorKriging, warping
 
@@ -40,10 +41,8 @@ class Neighbourhood:
 
     @classmethod
     def around(cls, evidence: Evidence, centre: Array, covariance: Array) -> Self:
-        sites, size = np.flatnonzero(evidence.counts), np.sqrt(covariance.diagonal()) + 1e-14
-        values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
-        offsets = (evidence.points[sites] - centre) / size @ vectors / np.sqrt(values.clip(1e-10))
-        distance = np.linalg.norm(offsets, axis=1)
+        sites = np.flatnonzero(evidence.counts)
+        distance = mahalanobis(evidence.points[sites] - centre, covariance)[1]
         kept = np.sort(np.argsort(distance, kind="stable")[:_MOST_SITES])
         sites, distance, counts = sites[kept], distance[kept], evidence.counts[sites[kept]]
         enough = np.sort(distance)[: 2 * (len(centre) + 1)][-1]  # for slopes, even if most runs share a few points
@@ -104,14 +103,9 @@ class Neighbourhood:
 
     def plane(self, values: Array, point: Array) -> tuple[Array, Array, float]:
         "Of `values` (T, k): its level (k,) at `point`, its slopes (k, d), and what noise adds to the level's square."
-        root = np.sqrt(self.nearness * self.counts)
-        design = np.column_stack([np.ones(len(root)), (self.points - point) / self.scale])
-        solve = np.linalg.pinv(design * root[:, None]) * root
-        terms, noise = (
-            solve @ self.means(values),
-            np.sum(self.deviations(values) ** 2) * solve[0] ** 2 @ (1 / self.counts),
-        )
-        return terms[0], terms[1:].T / self.scale, float(noise)
+        solve = regress(self.points - point, np.sqrt(self.nearness * self.counts))[1]
+        terms, noise = solve @ self.means(values), np.sum(self.deviations(values) ** 2)
+        return terms[0], terms[1:].T, float(noise * solve[0] ** 2 @ (1 / self.counts))
 
     def krige(self, means: Array, noise: Array, *, dof: float, effort: int) -> VectorKriging:
         "`noise` (n,) is the variance of the `means` (n, k), known with `dof` degrees of freedom."

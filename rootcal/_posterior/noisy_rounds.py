@@ -66,12 +66,16 @@ class NoisyStage:
     simulated: bool
     whole: bool  # whether the posterior is wanted
 
+    @cached_property
+    def _searched(self) -> Fit:
+        return self.method.estimate(self.evidence)
+
     def _model(self, near: Neighbourhood, fit: Fit | None = None, outputs: Array | None = None) -> Synthetic:
         evidence = self.evidence
         if self.simulated:
             found = simulated_summaries(near, evidence, self.terms(), self.outputs)
         else:
-            jacobian = (fit or self.method.estimate(evidence)).jacobian
+            jacobian = (fit or self._searched).jacobian
             assert jacobian is not None
             found = least_squares_summaries(near, evidence, jacobian)
         return Synthetic(Density([], self.priors, self.space), self._runs(near, outputs), near, found)
@@ -94,7 +98,7 @@ class NoisyStage:
         if self.rounds:
             last = self.rounds[-1]
             return Neighbourhood.around(self.evidence, np.array(last.centre), np.array(last.covariance))
-        near, rng = self._around(self.method.estimate(self.evidence)), np.random.default_rng(0)
+        near, rng = self._around(self._searched), np.random.default_rng(0)
         assert near
         for _ in range(2):
             model = self._model(near)
@@ -111,7 +115,7 @@ class NoisyStage:
             return self._plan(self._near, count or 1, rng)
         trials, note = self.method.propose(evidence, count, rng)
         settled = all(state_of(each).is_averaging for each in (evidence, replace(evidence, state=note.state or "")))
-        if settled and note.settled and (near := self._around(self.method.estimate(evidence))):
+        if settled and note.settled and (near := self._around(self._searched)):
             return self._plan(near, count or 1, rng)
         return trials, note
 
@@ -138,7 +142,7 @@ class NoisyStage:
     def checked(self, fit: Fit) -> Fit:
         "The search's `fit`, with error bars that hold on runs that were left out, and with any posterior."
         near, hands_over = self._around(fit), self.simulated or self.whole
-        if not near or (hands_over and not (self.rounds or self._around(self.method.estimate(self.evidence)))):
+        if not near or (hands_over and not (self.rounds or self._around(self._searched))):
             return replace(fit, verdict=replace(fit.verdict, checked=False)) if hands_over else fit
         if self.simulated:
             return self.estimate()
@@ -164,7 +168,7 @@ class NoisyStage:
     def estimate(self) -> Fit:
         "From the synthetic likelihood."
         posterior = self._posterior(model := self._model(self._near), model)
-        averaging, draws = state_of(self.evidence).averaging, posterior.draws
+        draws = posterior.draws
         if rival := sum(posterior.modes[1:]) > _RIVAL:
             modes = modes_of(draws, model.log_density(draws))
             draws = draws[modes == np.bincount(modes).argmax()]
@@ -173,7 +177,7 @@ class NoisyStage:
         verdict = Verdict(
             converged=learned and (bool(self.rounds) or not model.unexplained),
             checked=posterior.coverage is not None and posterior.coverage >= COVERING,
-            descents=averaging.descents if averaging and model.unexplained else None,
+            descents=self._searched.verdict.descents if model.unexplained else None,
             rival=rival,
             strays=model.has_strays(point),
         )
@@ -229,7 +233,7 @@ class NoisyStage:
         "Whether a study with `early_stop` may end."
         if not (self.rounds and is_at_horizon(self.evidence)):
             return False
-        fit = self.estimate() if self.simulated else self.checked(self.method.estimate(self.evidence))
+        fit = self.estimate() if self.simulated else self.checked(self._searched)
         if found := fit.posterior:
             return has_passed(found)
         return bool(fit.verdict.converged and fit.verdict.checked)

@@ -155,10 +155,9 @@ def simulated_summaries(
     near: Neighbourhood, evidence: Evidence, terms: list[Term], outputs: Callable[[int], Array]
 ) -> Summaries:
     "For `Simulated()`. A series with another error model gets draws of its errors, as far as the runs lack them."
-    columns, series, table = table_of([term for term in terms if term.simulated])
+    columns, series, repeats, observed = table_of([term for term in terms if term.simulated])
     values = np.array([outputs(trial)[columns] for trial in near.trials]).clip(-1e100, 1e100)
-    observed = np.where(np.isnan(table), np.nanmean(table, 0), table)
-    share, stated = float(np.mean(1 / np.isfinite(table).sum(0))), evidence.stated
+    share, stated = float(np.mean(1 / repeats)), evidence.stated
     if stated and stated.modelled.any():
         others = np.array([evidence.residuals[trial] for trial in near.trials])[:, stated.modelled]
         lacking = (stated.size**2 / share - (near.deviations(others) ** 2).sum(0)).clip(0)

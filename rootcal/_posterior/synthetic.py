@@ -7,7 +7,7 @@ __all__ = ['Synthetic']
 
 # %% ../../nbs/posterior/synthetic.ipynb #33cbbaca
 import numpy as np
-from scipy.special import digamma, pdtrc, polygamma, softmax
+from scipy.special import chndtr, digamma, pdtrc, polygamma, softmax
 
 from .._base import Array
 from .density import Density, depth_of
@@ -31,7 +31,7 @@ _FLOOR = 0.2  # of the usual sum of squares, added before its logarithm is taken
 _SURPRISE = 12  # the chi-square beyond which the data are unlike any run, as they are once in 2,000 by chance
 _FLAT, _USUAL = 0.5, 1.5  # standard deviations: a summary that changes by less may be off by only so many
 _GUARD = 9  # the variance that is then added to the last summary, so that it rules out only what is far off
-_UNLIKELY, _BY_CHANCE = 0.02, 0.005  # the chance that a run matches the data, and that so many such runs do
+_UNLIKELY, _BY_CHANCE = 0.1, 0.005  # the chance that a run matches the data, and that so many such runs do
 _QUIETEST = 0.02  # of the variance near the answer
 
 
@@ -153,10 +153,10 @@ class Synthetic(Surrogate):
         if self.share < 1 or self._extra.any():
             return False
         mean, variances = self._mean.predict(near.points)
-        blur = 1 + (self._deviations(near.points) ** 2 + variances) / unit**2
-        off = (((mean - self._offset) / unit / np.sqrt(blur) @ self._root) ** 2).sum(1)
-        chances = np.exp(-off / 2) / np.sqrt(blur / 2).prod(1)  # of a match, taking it to be 1 at the peak
-        matches = (((self._values - self._offset) / unit @ self._root) ** 2).sum(1) < q + np.sqrt(2 * q)
+        size, square = np.sqrt(self._deviations(near.points) ** 2 + variances), q + np.sqrt(2 * q)
+        off = (((mean - self._offset) / size @ self._root) ** 2).sum(1)
+        chances = chndtr(square / np.exp(2 * np.log(size / unit).mean(1)), q, off)  # of a match, at each site
+        matches = (((self._values - self._offset) / unit @ self._root) ** 2).sum(1) < square
         strays = len(set(near.site_of[matches & (chances < _UNLIKELY)[near.site_of]]))
         return strays > 1 and bool(pdtrc(strays - 1, near.counts @ (chances * (chances < _UNLIKELY))) < _BY_CHANCE)
 

@@ -189,12 +189,13 @@ def terms_of(data: Observations, layout: Layout, stated: ErrorModels) -> list[Te
     return [replace(terms[0], series=tuple(term.series[0] for term in terms), **joined)]
 
 # %% ../../nbs/problem/likelihood.ipynb #99ab7665
-def table_of(terms: list[Term]) -> tuple[Array, Array, Array]:
-    "The m outputs that were observed, their series, and the observations (R, m), with NaN in the gaps."
+def table_of(terms: list[Term]) -> tuple[Array, Array, Array, Array]:
+    "The m outputs that were observed, their series, how often each was, and the values (R, m), with means in the gaps."
     where, copy, observed, owner = (
         np.hstack([getattr(term, name) for term in terms]) for name in ("where", "copy", "observed", "owner")
     )
     columns, first, column = np.unique(where, return_index=True, return_inverse=True)
     table = np.full((copy.max() + 1, len(columns)), np.nan)
     table[copy, column] = observed
-    return columns, owner[first], table[~np.isnan(table).all(1)]
+    table = table[~np.isnan(table).all(1)]
+    return columns, owner[first], np.bincount(column), np.where(np.isnan(table), np.nanmean(table, 0), table)

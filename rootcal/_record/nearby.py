@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base import Array
+from .._search.uncertainty import mahalanobis, regress
 
 # %% ../../nbs/record/nearby.ipynb #ae1cb4f5
 @dataclass(frozen=True)
@@ -40,27 +41,12 @@ class Plane:
     logarithmic: Array | bool = False  # whether the output is nearer to a plane in its logarithm
     bend: Array | float = 0.0  # by how much runs two standard errors away miss the plane
 
-
-def _regress(offsets: Array, weights: Array) -> tuple[Array, Array]:
-    "The design (n, d + 1), and the matrix that turns outputs into a level and slopes."
-    design = np.column_stack([np.ones(len(offsets)), offsets])
-    size = np.linalg.norm(design * weights[:, None], axis=0) + 1e-300
-    return design, np.linalg.pinv(design * weights[:, None] / size, rcond=1e-9) * weights / size[:, None]
-
-
-def _distances(offsets: Array, covariance: Array) -> tuple[Array, Array]:
-    "`offsets` in units of standard errors, and their lengths."
-    size = np.sqrt(covariance.diagonal()) + 1e-14
-    values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
-    scaled = offsets / size @ vectors / np.sqrt(np.maximum(values, 1e-10))
-    return scaled, np.linalg.norm(scaled, axis=1)
-
 # %% ../../nbs/record/nearby.ipynb #e8510668
 _NEAR = 5  # standard errors
 
 
 def exact_plane(runs: Runs, point: Array, covariance: Array) -> Plane:
-    scaled, distance = _distances(runs.points - point, covariance)
+    scaled, distance = mahalanobis(runs.points - point, covariance)
     order = np.argsort(distance, kind="stable")
     directions = (scaled / np.maximum(distance, 0.01)[:, None])[order]  # a tiny step says little about a slope
     count = max(int((distance <= _NEAR).sum()), min(len(point) + 1, len(order)))
@@ -69,7 +55,7 @@ def exact_plane(runs: Runs, point: Array, covariance: Array) -> Plane:
     near, outputs = order[:count], runs.outputs_of(order[:count])
     offsets, weights = runs.points[near] - point, 1 / (1 + distance[near] ** 2 / 4)
     known, here = np.isfinite(outputs).all(0), np.where(np.isfinite(outputs[0]), outputs[0], np.nan)
-    outputs, solve = np.where(known, outputs, 0), _regress(offsets, weights)[1][1:]
+    outputs, solve = np.where(known, outputs, 0), regress(offsets, weights)[1][1:]
     positive, level = (outputs > 0).all(0), outputs[0]
     slopes = solve @ (outputs - level)
     rates = solve @ np.log(np.where(positive, outputs, 1) / np.where(positive, level, 1))
@@ -91,7 +77,7 @@ def nearest(runs: Runs, point: Array, share: float) -> Array:
     "The places of the nearest `share` of the runs, nearest first."
     offsets, covariance, fewest = runs.points - point, np.eye(len(point)), 4 * (len(point) + 1)
     for part in (0.5, 0.5, share):
-        near = np.argsort(_distances(offsets, covariance)[1], kind="stable")[: max(int(part * len(offsets)), fewest)]
+        near = np.argsort(mahalanobis(offsets, covariance)[1], kind="stable")[: max(int(part * len(offsets)), fewest)]
         covariance = offsets[near].T @ offsets[near] / len(near)
         covariance += 1e-3 * np.diag(covariance.diagonal()) + 1e-6 * np.diag((offsets**2).mean(0))
     return near
@@ -100,11 +86,11 @@ def nearest(runs: Runs, point: Array, share: float) -> Array:
 def noisy_plane(runs: Runs, point: Array) -> Plane:
     near = nearest(runs, point, 0.5)
     offsets, outputs = runs.points[near] - point, runs.outputs_of(near)
-    distance = _distances(offsets, offsets.T @ offsets / len(near))[1]
+    distance = mahalanobis(offsets, offsets.T @ offsets / len(near))[1]
     usual = np.median(distance) or distance.mean() or 1  # most runs, or all, may lie on the point itself
     weights = 1 / (1 + (distance / (2 * usual)) ** 4)
     known = np.isfinite(outputs).all(0)
-    outputs, (design, solve) = np.where(known, outputs, 0).clip(-1e150, 1e150), _regress(offsets, weights)
+    outputs, (design, solve) = np.where(known, outputs, 0).clip(-1e150, 1e150), regress(offsets, weights)
     spare, positive = max(1 - design.shape[1] / len(near), 0.1), (outputs > 0).all(0)
 
     def size_of(misses: Array) -> Array:
@@ -124,9 +110,9 @@ def noisy_plane(runs: Runs, point: Array) -> Plane:
 def slopes_across(runs: Runs, point: Array, covariance: Array) -> Array:
     "Slopes (d, M) over about one standard error, which is often farther than the nearest runs reach."
     offsets, near = runs.points - point, nearest(runs, point, 0.5)
-    distance = _distances(offsets, offsets[near].T @ offsets[near] / len(near) + covariance / 4)[1]
+    distance = mahalanobis(offsets, offsets[near].T @ offsets[near] / len(near) + covariance / 4)[1]
     used = np.union1d(near, np.flatnonzero(distance < _NEAR))
-    solve = _regress(offsets[used], 1 / (1 + (2 * distance[used] / _NEAR) ** 4))[1]
+    solve = regress(offsets[used], 1 / (1 + (2 * distance[used] / _NEAR) ** 4))[1]
     return np.asarray(solve[1:] @ runs.outputs_of(used).clip(-1e150, 1e150))
 
 

@@ -83,14 +83,11 @@ def _smaller_share(ledger: Ledger, point: Array) -> float:
     "Of the runs near `point`, if they fall into two groups and the data's repeats do not; otherwise 0."
     data, runs = ledger.observations, ledger.runs()
     any_model = ErrorModels([Simulated()] * len(data.series), shared=True)
-    columns, _, observed = table_of(terms_of(data, ledger.layout or (), any_model))
+    columns, *_, observed = table_of(terms_of(data, ledger.layout or (), any_model))
     columns, observed = (each[..., :: len(columns) // _MOST_OUTPUTS + 1] for each in (columns, observed))
     if len(near := nearest(runs, point, 0.75)) < 5 * _FEWEST:
         return 0.0
-    outputs = [
-        *(runs.outputs(place)[columns] for place in near),
-        *np.where(np.isnan(observed), np.nanmean(observed, 0), observed),
-    ]
+    outputs = [*(runs.outputs(place)[columns] for place in near), *observed]
     for view, logarithmic in _views(np.clip(outputs, -1e100, 1e100)):
         values, seen = view[: len(near)], view[len(near) :]
         if (upper := two_groups(values, runs.points[near], logarithmic=logarithmic)) is not None:

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['WEAK', 'half_widths', 'Inverse', 'invert', 'least_squares_spread', 'model_error', 'noisy_spread', 'rows_spread',
-           'root_spread']
+           'root_spread', 'regress', 'mahalanobis']
 
 # %% ../../nbs/search/uncertainty.ipynb #abc14d90
 from collections.abc import Callable
@@ -240,3 +240,18 @@ def root_spread(evidence: Evidence, model: Kriging, site: int, error: float) -> 
     trend = _trend(evidence, model, site, 4 * np.sqrt(variance + error**2))
     slope = trend if abs(trend) < abs(slope) / 3 else slope  # the metamodel has followed a ripple
     return invert(np.array([[slope]]), least=0).spread(dof, variance=variance + error**2)
+
+# %% ../../nbs/search/uncertainty.ipynb #b52ec872
+def regress(offsets: Array, weights: Array) -> tuple[Array, Array]:
+    "The design (n, d + 1), and the matrix that turns outputs into a level and slopes."
+    design = np.column_stack([np.ones(len(offsets)), offsets])
+    size = np.linalg.norm(design * weights[:, None], axis=0) + 1e-300
+    return design, np.linalg.pinv(design * weights[:, None] / size, rcond=1e-9) * weights / size[:, None]
+
+
+def mahalanobis(offsets: Array, covariance: Array) -> tuple[Array, Array]:
+    "`offsets` in units of standard errors, and their lengths."
+    size = np.sqrt(covariance.diagonal()) + 1e-14
+    values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
+    scaled = offsets / size @ vectors / np.sqrt(np.maximum(values, 1e-10))
+    return scaled, np.linalg.norm(scaled, axis=1)
