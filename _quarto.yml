@@ -142,18 +142,27 @@ website:
           - section: The problem
             contents:
               - problem/parameters.ipynb
+              - problem/bounds.ipynb
+              - problem/cuts.ipynb
               - problem/labels.ipynb
               - problem/values.ipynb
               - problem/series.ipynb
+              - problem/tables.ipynb
+              - problem/dates.ipynb
+              - problem/timeline.ipynb
               - problem/observations.ipynb
               - problem/outputs.ipynb
               - problem/target.ipynb
               - problem/inputs.ipynb
               - problem/table_row.ipynb
               - problem/features.ipynb
+              - problem/arguments.ipynb
+              - problem/covariance.ipynb
               - problem/error_models.ipynb
               - problem/priors.ipynb
+              - problem/tabulated.ipynb
               - problem/likelihood.ipynb
+              - problem/terms.ipynb
               - problem/whitening.ipynb
           - section: The record
             contents:
@@ -172,11 +181,14 @@ website:
           - section: The report
             contents:
               - report/history.ipynb
+              - report/elements.ipynb
               - report/diagnostics.ipynb
               - report/cautions.ipynb
               - report/settling.ipynb
               - report/misfit.ipynb
+              - report/patterns.ipynb
               - report/forecast.ipynb
+              - report/dependent.ipynb
               - report/groups.ipynb
               - report/posterior.ipynb
               - report/posterior_bands.ipynb

@@ -72,7 +72,7 @@ def test_the_summary_counts_gaps():
         ({"observed": [np.nan] * 10}, "observed holds no value"),
         ({"observed": [1, np.inf]}, "observed holds an infinite"),
         ({"observed": [[1, 2], [3]]}, "unequal length"),
-        ({"observed": pd.DataFrame({"y": OBSERVED, "day": DAYS})}, "'day'"),
+        ({"observed": pd.DataFrame({"y": OBSERVED, "day": list("MTWTFSSMTW")})}, "'day'"),
         ({"observed": pd.DataFrame({"y": OBSERVED, "site": "weir"})}, "'site'"),
         ({"observed": pd.DataFrame(np.ones((2, 2)), columns=["y", "y"])}, "more than one series named 'y'"),
         ({"observed": np.zeros(1_000_001)}, "limit is 1,000,000"),

@@ -189,7 +189,7 @@ def test_a_search_goes_on_where_the_model_predicts_nothing():
         ({"errors": errors.StudentT(None)}, "dof must be"),
         ({"errors": errors.Binomial(None)}, "trials must be"),
         ({"errors": "poisson"}, "rootcal.errors.Poisson"),
-        ({"observed": {"a": [1, 2, 3], "b": 4}, "errors": errors.Normal()}, "'b' of observed has 1 values"),
+        ({"observed": {"a": [1, 2, 3], "b": 4}, "errors": errors.Normal()}, "'b' of observed has 1 value,"),
         ({"observed": {"cases": [1, 2, 3]}, "errors": {"Cases": errors.Poisson()}}, "meant to be 'cases'"),
         ({"priors": {"slope": stats.norm()}}, "theta0"),
         ({"priors": {"theta0": (1, 2)}}, "frozen"),

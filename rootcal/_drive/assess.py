@@ -19,7 +19,7 @@ from .calibrate import calibrate
 from .job import wanted_by
 from .._problem.inputs import Inputs
 from .._problem.observations import Observations
-from .._problem.parameters import Parameters
+from .._problem.priors import read_priors
 from .._search.contract import Evidence
 from .._search.vector.root_finding import VectorRootFinding
 from .._search.vector.sample import spread_order
@@ -210,7 +210,7 @@ def assess(simulate: Callable[..., Any], observed: Any, bounds: Any, *, budget: 
     options
         Other arguments of `calibrate`, except `method` and `initial`.
     """
-    space, inputs = Parameters(bounds), Inputs(options.get("inputs"), observed)
+    space, inputs = read_priors(options.get("priors"), bounds)[1], Inputs(options.get("inputs"), observed)
     noisy = options.get("noisy")
     noisy = bool(wanted_by(simulate, bool(inputs)) & {"rng", "seed"}) if noisy is None else noisy
     each, rows = 4 if noisy else 1, 1

@@ -17,7 +17,6 @@ from .._problem.error_models import ErrorModels
 from .._problem.features import features_of
 from .._problem.inputs import Inputs
 from .._problem.observations import Observations
-from .._problem.parameters import Parameters
 from .._problem.priors import read_priors
 from .._record.journal import located, read_ledger
 from .._record.ledger import Ledger
@@ -50,7 +49,7 @@ def make_plan(
     one_of("noisy", noisy, True, False, None)
     one_of("early_stop", early_stop, True, False)
     one_of("posterior", posterior, True, False)
-    known, parameters = read_priors(priors, Parameters(bounds))
+    known, parameters, start = read_priors(priors, bounds)
     observations = Observations.parse(observed, weights, len(inputs))
     inputs.check(observations)
     stated = None if errors is None and not known else ErrorModels.parse(errors, observations)
@@ -64,7 +63,7 @@ def make_plan(
         method=choose_method(method),
         budget=budget,
         noisy=None if noisy is None else bool(noisy),
-        initial=parameters.starts(initial),
+        initial=parameters.starts(start if initial is None else initial),
         seed=int(np.random.default_rng().integers(2**63)) if seed is None else whole("seed", seed, 0),
         resampled=False,
         inputs=next(inputs.digests()) if inputs else None,

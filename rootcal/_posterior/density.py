@@ -9,6 +9,7 @@ __all__ = ['Marginal', 'residuals', 'Density', 'depth_of']
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -16,13 +17,14 @@ from scipy.special import logsumexp
 
 from .. import errors
 from .._base import Array
-from .._problem.error_models import unknowns
+from .._problem.arguments import unknowns
 from .._problem.likelihood import Term
 from .._problem.parameters import Parameters
 from .._problem.priors import Prior
 
 # %% ../../nbs/posterior/density.ipynb #9f794973
-_NODES = 32
+_NODES = 1, 32, 13  # along each unknown that needs them, by how many do
+_FLAT = "additive", "proportional"  # either may be 0, so its prior is flat in itself, and so is its grid
 _LEAST_SQUARE = 0.01  # of the best run's mean square: an exact fit must not have an infinite density
 
 
@@ -32,23 +34,39 @@ class Marginal:
 
     nodes: list[Term]  # the term at each node of the quadrature; only one if there is no need for any
     offsets: Array  # (g,) at each node, the logarithm of its prior mass and of the likelihood of a perfect fit
+    grids: dict[str, Array]  # of each unknown, on the scale of a term's `values`; the nodes are all combinations
 
     @classmethod
-    def around(cls, term: Term, expected: Array, depth: float) -> Self:
+    def _on(cls, term: Term, grids: dict[str, Array]) -> Self:
+        values = [
+            dict(zip(unknowns(term.given), term.values)) | dict(zip(grids, at)) for at in product(*grids.values())
+        ]
+        nodes = [replace(term, values=tuple(each.values())) for each in values]
+        prior = np.array([-2 * np.log(np.cosh(each["rho"])) if "rho" in grids else 0 for each in values])  # flat in rho
+        return cls(nodes, np.array([node.perfect_fit for node in nodes]) + prior, grids)
+
+    @classmethod
+    def around(cls, term: Term, expected: Array, depth: float) -> "Marginal":
         "The nodes reach as far as the likelihood of the output `expected` stays within `depth` of its peak."
         term = term.fitted(expected)
-        if (name := _on_a_grid(term)) is None:
-            return cls([term], np.zeros(1))
-        place, (low, high) = unknowns(term.given).index(name), term.ranges(expected)[name][1:]
-        for _ in range(4):  # each grid closes in on the part of the last that matters
-            grid = np.linspace(low, high, _NODES)
-            nodes = [replace(term, values=(*term.values[:place], at, *term.values[place + 1 :])) for at in grid]
-            prior = -2 * np.log(np.cosh(grid)) if name == "rho" else 0  # flat in rho, which is tanh of the node
-            found = cls(nodes, np.array([node.perfect_fit for node in nodes]) + prior)
-            logs = found.at_nodes(found.squares(expected[None]))[0]
-            kept = np.flatnonzero(logs > logs.max() - depth)
-            low, high = grid[max(kept[0] - 1, 0)], grid[min(kept[-1] + 1, _NODES - 1)]
-        return found
+        if not (names := _on_a_grid(term)):
+            return cls([term], np.zeros(1), {})
+        ends = {name: term.ranges(expected)[name][1:] for name in names}
+
+        def close_in(names: list[str], depth: float, *, linear: bool) -> "Marginal":
+            "Each grid covers the part of the last that matters."
+            count = _NODES[len(names)]
+            found = cls._on(term, {name: _grid(*ends[name], count, linear=linear and name in _FLAT) for name in names})
+            logs = found.at_nodes(found.squares(expected[None]))[0].reshape([count] * len(names))
+            for name, kept in zip(names, np.nonzero(logs > logs.max() - depth)):
+                padded = np.r_[ends[name][0], found.grids[name], ends[name][1]]
+                ends[name] = padded[kept.min()], padded[kept.max() + 2]
+            return found
+
+        for name in 2 * names:  # one at a time, and so with a margin for the other's sake
+            close_in([name], depth * len(names), linear=False)
+        close_in(names, depth, linear=True)
+        return close_in(names, depth, linear=True)
 
     @property
     def where(self) -> Array:
@@ -57,7 +75,7 @@ class Marginal:
     @property
     def _scaled(self) -> bool:
         "Whether it has an unknown sigma whose integral is in closed form."
-        return "sigma" in unknowns(self.nodes[0].given) and _on_a_grid(self.nodes[0]) != "sigma"
+        return "sigma" in unknowns(self.nodes[0].given) and "sigma" not in self.grids
 
     def squares(self, expected: Array) -> Array:
         "The sum of squared residuals (p, g) of the outputs `expected` (p, n)."
@@ -70,12 +88,12 @@ class Marginal:
 
     def draw_unknowns(self, squares: Array, rng: np.random.Generator) -> dict[str, Array]:
         "One draw of each unknown for each row of `squares` (p, g)."
-        first, n, name = self.nodes[0], len(self.where), _on_a_grid(self.nodes[0])
+        first, n = self.nodes[0], len(self.where)
         picks = (self.at_nodes(squares) + rng.gumbel(size=squares.shape)).argmax(1)
         found = {}
-        if name:
-            grid = np.array([node.values[unknowns(first.given).index(name)] for node in self.nodes])
-            at = np.interp(picks + rng.uniform(-0.5, 0.5, len(picks)), range(len(grid)), grid)
+        places = np.unravel_index(picks, [len(grid) for grid in self.grids.values()] or [1])
+        for (name, grid), place in zip(self.grids.items(), places):
+            at = np.interp(place + rng.uniform(-0.5, 0.5, len(picks)), range(len(grid)), grid)
             found[name] = np.tanh(at) if name == "rho" else np.exp(at)
         if self._scaled:
             picked = squares[range(len(picks)), picks].clip(_LEAST_SQUARE * n)
@@ -83,10 +101,17 @@ class Marginal:
         return found
 
 
-def _on_a_grid(term: Term) -> str | None:
-    "The unknown that needs quadrature. No error model has two."
-    closed = () if isinstance(term.given, errors.StudentT) else ("sigma",)
-    return next((name for name in unknowns(term.given) if name not in closed), None)
+def _on_a_grid(term: Term) -> list[str]:
+    "The unknowns that need quadrature."
+    closed = () if isinstance(term.given, errors.StudentT | errors.Censored) else ("sigma",)
+    return [name for name in unknowns(term.given) if name not in closed]
+
+
+def _grid(low: float, high: float, count: int, *, linear: bool) -> Array:
+    "Logarithms, which if `linear` are of the middles of equal cells."
+    return (
+        np.log(np.linspace(np.exp(low), np.exp(high), 2 * count + 1)[1::2]) if linear else np.linspace(low, high, count)
+    )
 
 
 def residuals(term: Term, expected: Array) -> Array:
@@ -125,8 +150,8 @@ class Density:
 
     def log_prior(self, points: Array) -> Array:
         theta = self.space.theta(points)
-        stated = sum(prior.log_density(theta[:, prior.index]) for prior in self.priors)
-        return np.asarray(stated + np.log(theta[:, self._logged]).sum(1))
+        stated = sum(prior.log_density(theta[:, prior.index], exact=True) for prior in self.priors)
+        return np.asarray(stated + np.log(theta[:, self._logged]).sum(1) + self.space.log_volume(points))
 
     def prior_residuals(self, points: Array) -> list[Array]:
         "Each prior's (p,)."

@@ -14,7 +14,8 @@ import numpy as np
 
 from .._base import Array
 from .neighbourhood import Neighbourhood
-from .._problem.likelihood import Term, table_of
+from .._problem.likelihood import Term
+from .._problem.terms import table_of
 from .._problem.whitening import Whitening, memory_of
 from .._search.contract import Evidence
 from .._search.vector.vector_kriging import warping

@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 
 from .labels import Axis, ShapeError, match
-from .observations import MAX_OUTPUTS, Observations, check_size, label_columns
+from .observations import MAX_OUTPUTS, Observations, check_size
+from .tables import label_columns
 from .values import axes_of, by_name, library_of
 
 # %% ../../nbs/problem/inputs.ipynb #b1c2afaa

@@ -35,19 +35,27 @@ class Level:
     values: Array  # durations are in seconds, dates with a zone in UTC, and periods are their starts
     detail: str = ""  # a date's time zone, or a period's frequency
 
+    def __post_init__(self) -> None:
+        if self.kind == "period":
+            object.__setattr__(self, "detail", re.sub(r"^(\d*)([AHTSLUN])(?=-|$)", _renamed, self.detail))
+
     @classmethod
     def of(cls, column: Any, name: object = None) -> Self:
         "From a pandas index or column, a polars column or an array."
-        name, dtype = None if name is None else str(name), getattr(column, "dtype", None)
+        name, dtype = None if name is None else str(name), getattr(column, "dtype", getattr(column, "type", None))
         if str(dtype).startswith("period"):
             return cls(name, "period", _dates(np.asarray(column.array.to_timestamp())), column.array.freqstr)
-        if zone := getattr(dtype, "tz", None):
-            return cls(name, "date", _dates(np.asarray(column.array.tz_convert(None))), str(zone))
+        if getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None):
+            return cls._zoned(_pandas().DatetimeIndex(column if hasattr(column, "dtype") else column.to_pandas()), name)
         raw = np.asarray(column)
-        if raw.dtype.kind == "O" and len(raw):
+        if raw.dtype.kind == "O" and (known := [label for label in raw if not _is_missing(label)]):
+            if all(getattr(label, "tzinfo", None) for label in known):
+                return cls._zoned(_pandas().to_datetime(raw, utc=True).tz_convert(known[0].tzinfo), name)
+            if all(type(label).__name__ == "Period" for label in known):
+                return cls.of(_pandas().PeriodIndex(raw), name)
             for kinds, plain in ((date, "datetime64[us]"), (timedelta, "timedelta64[us]"), (Real, "float")):
-                if all(isinstance(label, kinds) for label in raw):
-                    raw = raw.astype(plain)
+                if all(isinstance(label, kinds) for label in known):
+                    raw = np.array([None if _is_missing(label) else label for label in raw], plain)
         if raw.dtype.kind == "M":
             return cls(name, "date", _dates(raw), getattr(dtype, "time_zone", None) or "")
         if raw.dtype.kind == "m":
@@ -55,6 +63,10 @@ class Level:
         if raw.dtype.kind in "fiu":
             return cls(name, "number", raw.copy())
         return cls(name, "text", np.array([str(label) for label in raw], str))
+
+    @classmethod
+    def _zoned(cls, index: Any, name: str | None) -> Self:
+        return cls(name, "date", _dates(np.asarray(index.tz_convert(None))), str(index.tz))
 
     def index(self) -> Any:
         "These labels as a pandas index."
@@ -67,7 +79,19 @@ class Level:
         return index.tz_localize("UTC").tz_convert(self.detail) if self.detail else index
 
     def equals(self, other: "Level") -> bool:
-        return (self.kind, self.detail) == (other.kind, other.detail) and np.array_equal(self.values, other.values)
+        alike = (self.kind, self.detail) == (other.kind, other.detail)
+        return alike and np.array_equal(self.values, other.values, equal_nan=self.kind != "text")
+
+
+def _is_missing(label: object) -> bool:
+    return (
+        label is None or type(label).__name__ in ("NAType", "NaTType") or (isinstance(label, float) and label != label)
+    )
+
+
+def _renamed(found: re.Match[str]) -> str:
+    "pandas 2.2 renamed these frequencies. Every later version knows only the new names, and 2.1 reads them too."
+    return found[1] + {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}[found[2]]
 
 
 def _dates(raw: Array) -> Array:
@@ -89,6 +113,10 @@ def _pandas() -> Any:
 class Axis:
     levels: tuple[Level, ...] = ()
     dimension: str | None = None  # its name in xarray
+    others: tuple[Level, ...] = ()  # columns that describe the same places, and are not matched
+
+    def equals(self, other: "Axis") -> bool:
+        return len(self.levels) == len(other.levels) and all(map(Level.equals, self.levels, other.levels))
 
     @classmethod
     def of(cls, index: Any, dimension: str | None = None) -> Self:
@@ -121,16 +149,22 @@ class Axis:
 
     def index(self) -> Any:
         indexes = [level.index() for level in self.levels]
-        return indexes[0] if len(indexes) == 1 else _pandas().MultiIndex.from_arrays(indexes)
+        return _pandas().MultiIndex.from_arrays(indexes) if len(indexes) > 1 else next(iter(indexes), None)
 
     def to_plain(self) -> dict[str, Any]:
-        levels = [[v.name, v.kind, v.values.dtype.str, v.values.astype(str).tolist(), v.detail] for v in self.levels]
-        return {"levels": levels, "dimension": self.dimension}
+        levels, others = (
+            [[v.name, v.kind, v.values.dtype.str, v.values.astype(str).tolist(), v.detail] for v in each]
+            for each in (self.levels, self.others)
+        )
+        return {"levels": levels, "dimension": self.dimension} | ({"others": others} if others else {})
 
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> Self:
-        levels = [Level(n, k, np.array(text, str).astype(dtype), more) for n, k, dtype, text, more in stored["levels"]]
-        return cls(tuple(levels), stored["dimension"])
+        levels, others = (
+            tuple(Level(n, k, np.array(text, str).astype(dtype), more) for n, k, dtype, text, more in each)
+            for each in (stored["levels"], stored.get("others", ()))
+        )
+        return cls(levels, stored["dimension"], others)
 
 # %% ../../nbs/problem/labels.ipynb #afc43188
 class _Incomparable(ShapeError):
@@ -226,10 +260,11 @@ def look_up(mine: Axis, theirs: Axis) -> Array:
     ours, others = zip(*map(_codes, mine.levels, paired))
     if np.array_equal(ours, others):
         return np.arange(len(ours[0]))
-    index = _pandas().MultiIndex.from_arrays(others)
+    pd = _pandas()
+    wanted, index = (pd.MultiIndex.from_arrays(each) if len(each) > 1 else pd.Index(each[0]) for each in (ours, others))
     if not index.is_unique:
         raise ShapeError("it repeats a label")
-    return np.asarray(index.get_indexer(_pandas().MultiIndex.from_arrays(ours)))
+    return np.asarray(index.get_indexer(wanted))
 
 # %% ../../nbs/problem/labels.ipynb #4537ce4a
 class Match(NamedTuple):
@@ -241,7 +276,7 @@ def match(mine: Axis, theirs: Axis, needed: Array) -> Match:
     "Line `theirs` up with `mine`. A label may be missing only if it is not `needed`."
     if not (mine.levels and theirs.levels):
         return Match()
-    if len(mine.levels) == len(theirs.levels) and all(map(Level.equals, mine.levels, theirs.levels)):
+    if mine.equals(theirs):
         names = [[level.name for level in axis.levels] for axis in (mine, theirs)]
         if len(mine.levels) == 1 or names[0] == names[1]:
             return Match()

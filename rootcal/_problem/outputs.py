@@ -8,6 +8,7 @@ __all__ = ['CUT_SHORT', 'DISCARDED', 'Discard', 'Outcome', 'read_output']
 # %% ../../nbs/problem/outputs.ipynb #e9e01653
 import json
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -16,9 +17,10 @@ import numpy as np
 
 from .._base import Array
 from .labels import Axis, CutShort, Level, ShapeError, look_up
-from .observations import Layout, Observations, as_labelled, label_columns, near_match, squeezed, title
+from .observations import Layout, Observations, as_labelled, near_match, squeezed, title
 from .series import Series
-from .values import axes_of, by_name, library_of, numbers, unit_of
+from .tables import label_columns
+from .values import axes_of, by_name, check_readable, library_of, numbers, unit_of
 
 # %% ../../nbs/problem/outputs.ipynb #c9dfb6fb
 CUT_SHORT = "the output is incomplete: "  # begins the reason of such a run
@@ -53,6 +55,8 @@ class Outcome:
 
 def read_output(data: Observations, output: Any, row: int | None = None) -> Outcome:
     "Check a run's output. One that is missing or not finite is a failure; one of the wrong shape raises."
+    if not isinstance(output, Mapping):  # a dict's series are checked as they are read, and may not be needed
+        check_readable(output, "the output")
     if reason := _nothing_in(data, output):
         return Outcome(reason=reason)
     named = None if data.names == [None] else data.named_parts(output, "the output")
@@ -128,8 +132,9 @@ def _is_repeated(series: Series, values: Array, what: str, theirs: str) -> bool:
     if mine in shapes:
         return mine != shapes[0]
     short = not mine or any(len(shape) == len(mine) and np.less_equal(mine, shape).all() for shape in shapes)
+    hint = ". If rows were dropped from it, keep them as NaN" if not short and len(mine) == len(shapes[0]) else ""
     raise (CutShort if short else ShapeError)(
-        f"{what} has shape {values.shape}, but {theirs} has shape {series.values.shape}"
+        f"{what} has shape {values.shape}, but {theirs} has shape {series.values.shape}{hint}"
     )
 
 
@@ -195,6 +200,10 @@ def _may_count_rows(axis: Axis) -> bool:
     return axis.name is None and [level.values.dtype.kind for level in axis.levels] == ["i"]
 
 
+def _tell_rows_apart(levels: tuple[Level, ...]) -> bool:
+    return len(set(zip(*(level.values.tolist() for level in levels)))) == len(levels[0].values)
+
+
 def _row_labels(data: Observations, output: Any, named: dict[str, Any] | None) -> _Rows | None:
     first = data.series[0]
     if not named or any(series.values.shape != first.values.shape[:1] for series in data.series):
@@ -203,8 +212,10 @@ def _row_labels(data: Observations, output: Any, named: dict[str, Any] | None) -
         named = {str(name): output.index.get_level_values(name) for name in output.index.names} | named
     if first.axes and first.axes[0].is_labelled:
         names, own = [level.name for level in first.axes[0].levels], label_columns(output)
-        if all(name in named and np.ndim(named[name]) == 1 for name in names):
-            return _Rows(Axis(tuple(Level.of(named[str(name)], name) for name in names)))
+        shared = tuple(v for v in first.axes[0].levels if v.name in named and np.ndim(named[str(v.name)]) == 1)
+        if len(shared) == len(names) or (shared and _tell_rows_apart(shared)):
+            theirs = Axis(tuple(Level.of(named[str(level.name)], level.name) for level in shared))
+            return _Rows(theirs, None if len(shared) == len(names) else Axis(shared))
         if None in names and own.levels:
             return _Rows(own)
         axes = [first.axes[0], *(each[0] for each in map(axes_of, named.values()) if each)]

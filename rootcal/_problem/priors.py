@@ -7,15 +7,17 @@ __all__ = ['Prior', 'read_priors']
 
 # %% ../../nbs/problem/priors.ipynb #f04ab056
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._base import Array
+from .bounds import Bounds, Row
 from .observations import near_match
 from .parameters import Parameters
+from .tabulated import NOTHING, Tabulated, quantiles, tabulate
 
 # %% ../../nbs/problem/priors.ipynb #0308680d
 _HAIR = 1e-10  # of the distance between the quartiles
@@ -25,17 +27,22 @@ _HAIR = 1e-10  # of the distance between the quartiles
 class Prior:
     index: int  # of its parameter, in `theta`
     family: str
-    arguments: dict[str, float]
+    arguments: dict[str, Any]
+    flat: bool = False  # whether it is flat on the log scale of its bounds, and so adds nothing to them
 
     @cached_property
     def distribution(self) -> Any:
         from scipy import stats  # slow to import
 
-        return getattr(stats, self.family)(**self.arguments)
+        return (Tabulated if self.family == "table" else getattr(stats, self.family))(**self.arguments)
 
     @property
     def is_discrete(self) -> bool:
-        return hasattr(self.distribution.dist, "logpmf")
+        return bool(self.arguments["discrete"]) if self.family == "table" else hasattr(self.distribution.dist, "logpmf")
+
+    @cached_property
+    def _searched(self) -> Any:
+        return self.distribution.without_steps() if self.family == "table" else self.distribution
 
     @cached_property
     def _width(self) -> float:
@@ -47,10 +54,14 @@ class Prior:
         hair = 0 if self.is_discrete else _HAIR * min(self._width, size)
         return low + hair, high - hair
 
-    def log_density(self, value: Array | float) -> Array:
-        log = self.distribution.logpmf if self.is_discrete else self.distribution.logpdf
+    def log_density(self, value: Array | float, *, exact: bool = False) -> Array:
+        "As the search for the peak sees it, unless `exact`."
+        if self.flat and not exact:
+            return np.zeros(np.shape(value))
+        found = self.distribution if exact else self._searched
         with np.errstate(all="ignore"):
-            return np.asarray(np.maximum(log(np.clip(value, *self._inside)), -1e60))
+            logs = (found.logpmf if self.is_discrete else found.logpdf)(np.clip(value, *self._inside))
+        return np.asarray(np.maximum(logs, NOTHING))
 
     @cached_property
     def _peak(self) -> tuple[float, float]:
@@ -85,44 +96,110 @@ class Prior:
         tail = min(self.distribution.cdf(value), self.distribution.sf(value - self.is_discrete))
         return float(2 * tail) if abs(self.residual(theta)) > 2 else 1.0
 
+# %% ../../nbs/problem/priors.ipynb #b4eb6fe6
+_BEYOND = 1e-6
 
-def _read(name: object, index: int, given: Any) -> Prior:
+
+def _family(given: Any) -> Any:
+    "The member of `scipy.stats` that `given` is, or is a frozen form of; None if there is none."
     from scipy import stats
 
-    family: Any = getattr(given, "dist", stats)
-    known: Any = getattr(stats, str(getattr(family, "name", "")), None)
-    if known.__class__ != family.__class__:
+    family = getattr(given, "dist", given)
+    known = getattr(stats, str(getattr(family, "name", "")), None)
+    return known if isinstance(known, stats.rv_continuous | stats.rv_discrete) and type(known) is type(family) else None
+
+
+def _median(name: object, given: Any) -> float:
+    "It also shows that `given` is one distribution of one variable."
+    try:
+        if isinstance(given, type) or (_family(given) and not hasattr(given, "dist")):
+            raise TypeError
+        median, _ = quantiles(given, 0.5), given.support()
+    except (AttributeError, TypeError):
         raise TypeError(
-            f"the prior of {name!r} must be a frozen scipy.stats distribution, like norm(1, 2), not {given!r:.60}"
+            f"the prior of {name!r} must be a frozen scipy.stats distribution of one variable, like norm(1, 2), "
+            f"not {given!r:.60}"
+        ) from None
+    if median.ndim or not np.isfinite(median):
+        raise ValueError(f"the prior of {name!r} has arguments that its distribution does not allow, or arrays of them")
+    return float(median)
+
+
+def _is_discrete(given: Any, median: float) -> bool:
+    "In the old style it then has no density. In the new, it has one that is infinite at each value and 0 between."
+    return not hasattr(given, "pdf") or bool(given.pdf(median) == np.inf and given.pdf(median + 0.5) == 0)
+
+
+def _cut(row: Row, given: Any, discrete: bool) -> Row:
+    "`row`, within the support of its prior."
+    if discrete and row.kind == "linear" and getattr(_family(given), "name", "") == "randint":
+        row = Row(row.name, "integer", np.ceil(row.low), np.floor(row.high))  # it says the same as Integer
+    if discrete and (quantiles(given, np.linspace(0.001, 0.999, 99)) % 1).any():
+        raise ValueError(
+            f"the prior of {row.name!r} has values that are not whole: number them, and use Integer bounds"
         )
-    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    arguments = dict(zip(names, given.args)) | given.kwds
-    if any(np.ndim(value) for value in arguments.values()) or not np.isfinite(given.median()):
-        raise ValueError(f"the prior of {name!r} has arguments that {family.name} does not allow: {arguments}")
-    return Prior(index, family.name, {key: float(value) for key, value in sorted(arguments.items())})
+    if discrete and row.kind != "integer":
+        raise ValueError(f"the prior of {row.name!r} is for whole numbers, so its bounds must be an Integer")
+    least, most = map(float, given.support())
+    low, high = max(row.low, least), min(row.high, most)
+    if low == (0 if row.kind == "log" else -np.inf):
+        low = float(quantiles(given, _BEYOND))
+    if high == np.inf:
+        high = float(quantiles(given, 1 - _BEYOND))
+    low, high = (np.ceil(low), np.floor(high)) if row.kind == "integer" else (low, high)
+    if low > high or (low == high and not discrete):
+        raise ValueError(f"the prior of {row.name!r} allows only {least:g} to {most:g}, which its bounds leave out")
+    return row._replace(low=float(low), high=float(high))
 
 
-def read_priors(priors: Any, space: Parameters) -> tuple[tuple[Prior, ...], Parameters]:
-    "The priors of the free parameters, and `space` cut down to where they are not zero."
+def _prior(index: int, row: Row, given: Any, discrete: bool) -> Prior:
+    if family := _family(given):
+        names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        arguments = dict(zip(names, given.args)) | given.kwds
+        prior = Prior(index, family.name, {key: float(value) for key, value in sorted(arguments.items())})
+    else:
+        prior = Prior(index, "table", tabulate(given, row.low, row.high, discrete=discrete))
+    if row.kind != "log" or row.low <= 0:
+        return prior
+    values = np.geomspace(row.low, row.high, 50)[1:-1]
+    return replace(prior, flat=bool(np.ptp(prior.log_density(values) + np.log(values)) < 1e-3))
+
+
+def _by_element(priors: Any, bounds: Bounds) -> dict[int, Any]:
+    "An array's name gives one prior to all its elements, or a list with one for each."
+    names, arrays = [row.name for row in bounds.rows], {group.name: group.rows for group in bounds.groups}
     if priors is not None and not isinstance(priors, Mapping):
-        raise TypeError(f"priors must be a dict of distributions by the names {space.names}")
-    found, plain = [], space.to_plain()
-    for name, given in (priors or {}).items():
-        if name not in space.names:
-            raise ValueError(
-                f"priors name {name!r}, but the parameters are {space.names}{near_match(name, space.names)}"
-            )
-        prior = _read(name, space.names.index(name), given)
-        if prior.index not in space.free:
-            continue
-        _, kind, low, high = row = plain["parameters"][prior.index]
-        if prior.is_discrete and kind != "integer":
-            raise ValueError(f"the prior of {name!r} is for whole numbers, so its bounds must be an Integer")
-        least, most = prior.distribution.support()
-        ends = f"{least:g} to {most:g}"
-        least, most = (np.ceil(least), np.floor(most)) if kind == "integer" else (least, most)
-        row[2:] = max(low, least), min(high, most)
-        if row[2] >= row[3]:
-            raise ValueError(f"the prior of {name!r} allows only {ends}, which its bounds leave out")
-        found.append(prior)
-    return tuple(sorted(found, key=lambda prior: prior.index)), Parameters.from_plain(plain) if found else space
+        raise TypeError(f"priors must be a dict of distributions by the names {names}")
+    found = dict[int, Any]()
+    for name, given in sorted((priors or {}).items(), key=lambda item: item[0] not in arrays):
+        if name not in arrays and name not in names:
+            raise ValueError(f"priors name {name!r}, but the parameters are {names}{near_match(name, names)}")
+        indexes = range(len(names))[arrays[name]] if name in arrays else [names.index(name)]
+        each = given if name in arrays and isinstance(given, list | tuple) else [given] * len(indexes)
+        if len(each) != len(indexes):
+            raise ValueError(f"priors have {len(each)} distributions for the {len(indexes)} values of {name!r}")
+        found |= dict(zip(indexes, each))
+    return dict(sorted(found.items()))
+
+
+def read_priors(priors: Any, given: Any) -> tuple[tuple[Prior, ...], Parameters, Array | None]:
+    "The priors of the free parameters, the bounds that they leave, and a starting point if they closed any."
+    bounds, found, medians, closed = Bounds.read(given), [], {}, False
+    rows = list(bounds.rows)
+    for index, stated in _by_element(priors, bounds).items():
+        row, median = rows[index], _median(rows[index].name, stated)
+        discrete = _is_discrete(stated, median)
+        rows[index] = _cut(row, stated, discrete) if row.low < row.high else row
+        if rows[index].low < rows[index].high:
+            found.append(_prior(index, rows[index], stated, discrete))
+            medians[index], closed = median, closed or np.isinf(row.high - row.low)
+    for group in bounds.groups:
+        ranges = {row[1:] for row in rows[group.rows]}
+        if (group.kind == "ordered" and len(ranges) > 1) or (group.kind == "shares" and ranges != {("linear", 0, 1)}):
+            raise ValueError(f"the values of {group.name!r} share one range, so each prior must cover all of it")
+    space = Parameters(replace(bounds, rows=rows, like_curve_fit=bounds.like_curve_fit and not found))
+    start = space.theta(np.full(len(space.free), 0.5))
+    for index, median in medians.items():
+        if not space.mapped_at(index):
+            start[index] = np.clip(round(median) if rows[index].kind == "integer" else median, *rows[index][2:])
+    return tuple(found), space, start if closed else None

@@ -14,13 +14,14 @@ import numpy as np
 
 from .._base import Array
 from .labels import Axis, Level, ShapeError, match
-from .values import axes_of, in_unit, library_of, numbers, unit_of
+from .values import Labelled, axes_of, in_unit, is_table, library_of, numbers, stacked, unit_of
 
 # %% ../../nbs/problem/series.ipynb #d9266d04
 class Aligned(NamedTuple):
     values: Array
     doubt: str = ""  # why they may not line up after all
     whole: Array | None = None  # all of them, if some have no observed label
+    places: Array | None = None  # then, where each of `values` stands in that, flat; -1 if it does not
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,35 +37,42 @@ class Series:
 
     @classmethod
     def of(cls, name: str | None, value: Any, what: str) -> Self:
-        library = library_of(value)
-        title = value.name if library and not hasattr(value, "columns") else None
+        value = stacked(value, what)
+        library = value.library if isinstance(value, Labelled) else library_of(value)
+        title = value.name if library_of(value) and not is_table(value) else None
         return cls(name, numbers(value, what), axes_of(value), unit_of(value), library, str(title) if title else None)
 
     def row(self, number: int) -> "Series":
         return replace(self, values=self.values[number, ...], axes=self.axes[1:])
 
-    def align(self, value: Any, what: str, *, rows: Axis | None = None, weights: bool = False) -> Aligned:
-        "`value` in this series' order and unit. `rows` are labels for it that came in another column."
-        array, doubt = in_unit(value, self.unit and f"1/({self.unit})" if weights else self.unit, what)
+    def align(
+        self, value: Any, what: str, *, rows: Axis | None = None, spread: bool = False, power: int | None = None
+    ) -> Aligned:
+        """`value` in this series' order and unit. `rows` are labels for it that came in another column.
+
+        With `spread` it may lack axes, as weights do. `power` is as for `in_unit`.
+        """
+        array, doubt = in_unit(value := stacked(value, what), self.unit, what, power)
         theirs = (rows,) if rows and array.ndim == 1 else axes_of(value)
-        doubt = "" if weights else doubt  # xarray hands an attribute on through arithmetic, as to 1 / error
+        doubt = "" if spread else doubt  # xarray hands an attribute on through arithmetic, as to 1 / error
         if not (self.axes and theirs):
             return Aligned(self._padded(array), doubt)
-        pairs, whole = self._pairs(theirs, array.shape), array
+        pairs, places = self._pairs(theirs, array.shape), np.arange(array.size).reshape(array.shape)
         for j, i in pairs.items():
             try:
                 found = match(self.axes[i], theirs[j], self._observed_along(i))
             except ShapeError as error:
-                shapes = f"(it has shape {whole.shape}, and observed has shape {self.values.shape})"
+                shapes = f"(it has shape {array.shape}, and observed has shape {self.values.shape})"
                 raise type(error)(
                     f"{what} does not match observed: {error} {shapes}. Plain arrays are matched by position"
                 ) from None
             doubt = found.doubt or _other_dimension(self.axes[i], theirs[j]) or doubt
-            if found.where is not None:  # -1 picks the NaN that is added at the end
+            if found.where is not None:  # -1 picks the place that is added at the end
                 ends = [(0, int(axis == j)) for axis in range(array.ndim)]
-                array = np.pad(array, ends, constant_values=np.nan).take(found.where, j)
-        array = self._arranged(array, pairs, what, weights)
-        return Aligned(self._padded(array), doubt, whole if whole.size > array.size else None)
+                places = np.pad(places, ends, constant_values=-1).take(found.where, j)
+        places = self._arranged(places, pairs, what, spread)
+        values = self._padded(np.asarray(np.append(array, np.nan)[places]))
+        return Aligned(values, doubt, array, places.ravel()) if array.size > places.size else Aligned(values, doubt)
 
     def _observed_along(self, axis: int) -> Array:
         return np.asarray(~np.isnan(np.moveaxis(self.values, axis, 0)).reshape(self.values.shape[axis], -1).all(1))
@@ -79,12 +87,12 @@ class Series:
             left, free = [j for j in left if shape[j] != 1], [i for i in free if self.values.shape[i] != 1]
         return pairs | dict(zip(left[::-1], free[::-1]))
 
-    def _arranged(self, array: Array, pairs: dict[int, int], what: str, weights: bool) -> Array:
+    def _arranged(self, array: Array, pairs: dict[int, int], what: str, spread: bool) -> Array:
         "`array` with its axes in this series' order, and of length 1 for those that it lacks."
         if any(length != 1 for j, length in enumerate(array.shape) if j not in pairs):
             raise ShapeError(f"{what} has shape {array.shape}, but observed has shape {self.values.shape}")
         lacking = [i for i, length in enumerate(self.values.shape) if i not in pairs.values() and length != 1]
-        if not weights and any(lacking):
+        if not spread and any(lacking):
             raise ShapeError(
                 f"{what} lacks the dimension {self.axes[lacking[-1]].name!r} of observed. If that one counts "
                 "repeated observations, make it the first"
@@ -106,14 +114,14 @@ class Series:
         "`values`, shaped like this series or one repeat of it, with its labels."
         axes = self.axes[self.values.ndim - values.ndim :]
         if self.library == "xarray":
-            dimensions = [axis.dimension for axis in axes]
+            dimensions = [axis.dimension or f"dim_{i}" for i, axis in enumerate(axes)]
             array = import_module("xarray").DataArray(values, dims=dimensions, name=self.name)
             for axis in axes:
-                array = array.assign_coords({v.name: (axis.dimension, v.index()) for v in axis.levels})
+                array = array.assign_coords({v.name: (axis.dimension, v.index()) for v in axis.levels + axis.others})
                 if len(axis.levels) > 1:
                     array = array.set_index({axis.dimension: [level.name for level in axis.levels]})
             return array if self.unit is None else array.assign_attrs(units=self.unit)
-        if self.library == "pandas" and axes:
+        if self.library == "pandas" and 0 < len(axes) < 3:
             pandas, indexes = import_module("pandas"), [axis.index() for axis in axes]
             return (
                 pandas.DataFrame(values, *indexes)

@@ -18,10 +18,11 @@ from .._base import Array, one_thread
 from .._posterior.noisy_rounds import NoisyStage
 from .._posterior.rounds import Round, Stage, rounds_in
 from .._problem.error_models import ErrorModels
-from .._problem.likelihood import Term, terms_of
+from .._problem.likelihood import Term
 from .._problem.observations import Layout, Observations
 from .._problem.outputs import CUT_SHORT, Outcome
 from .._problem.target import Target
+from .._problem.terms import terms_of, with_increments
 from .failures import is_broken
 from .nearby import Runs
 from .plan import Entry, Plan
@@ -114,7 +115,7 @@ class Ledger:
             self._echoes = echoes & self.plan.observations.repeated_by(outcome.output, outcome.layout, entry.row)
             if self._echoes != echoes:
                 self._forget_residuals()
-                for name in ("observations", "target", "_scorer"):
+                for name in ("observations", "target", "_terms", "_scorer"):
                     vars(self).pop(name, None)
 
     def _compare(self, entry: Entry, output: Array) -> None:
@@ -141,7 +142,8 @@ class Ledger:
     def without_residuals(self) -> Self:
         "This ledger, with the memory that they take given back."
         self._forget_residuals()
-        vars(self).pop("_scorer", None)
+        for name in ("_terms", "_scorer"):
+            vars(self).pop(name, None)
         return self
 
     def successes(self) -> Iterable[tuple[Entry, Array]]:
@@ -149,12 +151,11 @@ class Ledger:
 
     @cached_property
     def observations(self) -> Observations:
-        "The data, with no weight on their echoes."
+        "The data, with their echoes as labels, and each censored value at its limit."
         data = self.plan.observations
-        kept = (
-            data.weighted([w * (i not in self._echoes) for i, w in enumerate(data.weights)]) if self._echoes else data
-        )
-        return kept if kept.count else data
+        kept = data.without(self._echoes) if self._echoes else data
+        kept = kept if kept.count else data
+        return self.plan.errors.limited(kept) if self.plan.errors else kept
 
     @cached_property
     def target(self) -> Target:
@@ -247,20 +248,28 @@ class Ledger:
         residual = self.target.residual(self._outputs(runs), rows)
         return residual, *self.target.summary(residual, rows)
 
-    def runs(self) -> Runs:
-        "The trials that have worked."
+    def _flat_outputs(self, trial: int, increments: bool = True) -> Array:
+        outputs = self._outputs(self.runs_of(trial)).ravel()
+        return with_increments(self._terms, outputs) if increments and self.plan.errors else outputs
+
+    def runs(self, *, increments: bool = True) -> Runs:
+        "The trials that have worked. Their outputs are followed by any `increments` that an error model needs."
         numbers = np.flatnonzero(self._whole.values)
         return Runs(
             numbers,
             self._points.values[numbers],
             lambda place: self.runs_of(numbers[place])[0].theta,
-            lambda place: self._outputs(self.runs_of(numbers[place])).ravel(),
+            lambda place: self._flat_outputs(numbers[place], increments),
         )
+
+    @cached_property
+    def _terms(self) -> list[Term]:
+        assert self.layout is not None
+        return terms_of(self.observations, self.layout, self.plan.errors or ErrorModels.parse(None, self.observations))
 
     def terms(self) -> list[Term]:
         "Of the likelihood. Plain least squares stands for normal errors of one unknown size."
-        assert self.layout is not None
-        return terms_of(self.observations, self.layout, self.plan.errors or ErrorModels.parse(None, self.observations))
+        return self._terms
 
     @cached_property
     def _scorer(self) -> Scorer:
@@ -281,11 +290,7 @@ class Ledger:
 
     def stage(self, score: Score | None = None) -> Stage | NoisyStage:
         "The posterior's view of the runs. Like the evidence, it holds only until they change."
-        plan = self.plan
-
-        def outputs(trial: int) -> Array:
-            return self._outputs(self.runs_of(trial)).ravel()
-
+        plan, outputs = self.plan, self._flat_outputs
         if self.noisy:
             problem = self.terms, plan.priors, plan.parameters, outputs
             return NoisyStage(

@@ -24,7 +24,7 @@ def to_plain(ledger: Ledger) -> dict[str, Any]:
     return {
         "settings": ledger.plan.settings(),
         "series": [{"name": s.name, "values": s.values, "labels": s.form()} for s in data.series],
-        "weights": data.weights,
+        "weights": data.given_weights,
         "features": ledger.plan.features,
         "runs": [vars(entry) | {"outcome": entry.outcome and vars(entry.outcome)} for entry in ledger.entries],
         "notes": [note.to_plain() for note in ledger.notes],

@@ -60,7 +60,7 @@ def from_study(ledger: Ledger) -> Source:
     plan = ledger.plan
     runs = [
         OldRun(
-            plan.parameters.by_name(e.theta),
+            dict(zip(plan.parameters.names, e.theta.tolist())),
             None if e.output is None else _as_returned(plan, e, e.outcome),
             e.reason,
             e.row,
@@ -107,7 +107,8 @@ class _Dropped(Exception):
 
 
 def _theta(plan: Plan, source: Source, run: OldRun) -> Array:
-    space, params = plan.parameters, run.params
+    space = plan.parameters
+    params = space.by_element(run.params)
     if not (source.named and space.named) and len(params) == len(space.names):
         params = dict(zip(space.names, params.values()))
     values = {str(name): value for name, value in params.items()}
@@ -116,9 +117,8 @@ def _theta(plan: Plan, source: Source, run: OldRun) -> Array:
     if set(values) != set(map(str, space.names)):
         raise _Dropped(f"have other parameters, {list(run.params)}")
     theta = numbers([values[str(name)] for name in space.names], "a row of parameters")
-    wrong = ~((space.low <= theta) & (theta <= space.high)) | ((space.kinds == "integer") & (theta % 1 != 0))
-    if wrong.any():
-        raise _Dropped(f"lie outside the bounds of {space.names[wrong.argmax()]!r}")
+    if fault := space.fault(theta):
+        raise _Dropped(f"lie outside the bounds of {fault[0]!r}")
     return theta
 
 

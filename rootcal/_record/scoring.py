@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from .._base import Array
-from .._problem.error_models import unknowns
+from .._problem.arguments import unknowns
 from .._problem.likelihood import Term
 from .._problem.priors import Prior
 from .._problem.whitening import Whitening
@@ -40,6 +40,10 @@ class Score:
         pairs = enumerate(zip(self.terms, self.reference or ()))
         return {i: term.root_precision(mean) for i, (term, mean) in pairs if not term.simulated}
 
+    @cached_property
+    def _working(self) -> list[Array]:
+        return [term.working(mean) for term, mean in zip(self.terms, self.reference or ())]
+
     def weighed(self, i: int, misses: Array) -> Array:
         "With noise, the residuals of term `i` where the data exceed the outputs by `misses`."
         term = self.terms[i]
@@ -54,7 +58,7 @@ class Score:
         with np.errstate(over="ignore"):
             if self.reference is None:
                 return [term.residual(outputs[term.where]) for term in self.terms]
-            misses = [(term.observed - outputs[term.where]).clip(-1e150, 1e150) for term in self.terms]
+            misses = [(seen - outputs[term.where]).clip(-1e150, 1e150) for term, seen in zip(self.terms, self._working)]
             return [self.weighed(i, miss) for i, miss in enumerate(misses)]
 
     def _beside_mean(self, outputs: Array, mean: Array, count: int) -> list[Array]:

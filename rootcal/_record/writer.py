@@ -34,7 +34,7 @@ from .._search.contract import Fit, Note
 def _settings(plan: Plan) -> dict[str, Any]:
     "The plan's settings, with any name that JSON cannot hold as text."
     settings = plan.settings()
-    for parameter in settings["bounds"]["parameters"]:
+    for parameter in settings["bounds"]["parameters"] + settings["bounds"]["groups"]:
         if not isinstance(parameter[0], int):
             parameter[0] = str(parameter[0])
     return settings
@@ -72,6 +72,7 @@ def _difference(stored: Plan, options: list[str], plan: Plan, left_out: set[str]
         settings, data = _settings(plan), plan.observations
         return settings | {
             "method": {key: value for key, value in settings["method"].items() if key in options},
+            "priors": [prior[:3] for prior in settings["priors"]],
             "weights": {s.name: blob(w) for s, w in zip(data.series, data.weights)},
             "errors": plan.errors and (plan.errors.shared, dict(zip(data.names, settings["errors"]["models"]))),
         }
@@ -88,8 +89,16 @@ def _difference(stored: Plan, options: list[str], plan: Plan, left_out: set[str]
 def _continued(stored: Plan, plan: Plan) -> Plan:
     "The stored plan with the call's budget, and its labels, which may be richer."
     old, new = stored.observations, plan.observations
-    series = [new.series[new.names.index(name)] for name in old.names]
-    data = Observations(series, old.weights, old.rows, old.table, new.columns if old.table else None, new.library)
+    order = [new.names.index(name) for name in old.names]
+    series = [new.series[i] for i in order]
+    data = Observations(
+        series,
+        [new.given_weights[i] for i in order],
+        old.rows,
+        old.table,
+        new.columns if old.table else None,
+        new.library,
+    )
     return replace(stored, observations=data, budget=plan.budget, early_stop=plan.early_stop, posterior=plan.posterior)
 
 
@@ -272,7 +281,7 @@ class Journal:
 
 
 def _write_data(db: sqlite3.Connection, plan: Plan) -> None:
-    for position, (s, weights) in enumerate(zip(plan.observations.series, plan.observations.weights)):
+    for position, (s, weights) in enumerate(zip(plan.observations.series, plan.observations.given_weights)):
         row = position, s.name, json.dumps(s.values.shape), blob(s.values), blob(weights), json.dumps(s.form())
         db.execute("INSERT INTO series VALUES (?, ?, ?, ?, ?, ?)", row)
     if plan.features is not None:

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
+from .._problem.arguments import innermost, unknowns
+from .._problem.bounds import ONE_PAIR_EACH
 from .._problem.error_models import FEWEST
 from .._problem.observations import title
-from .._problem.parameters import ONE_PAIR_EACH
 from .._problem.series import Series
 from .._record.failures import headline
 from .._record.ledger import Ledger
@@ -24,7 +25,7 @@ from .._search.contract import Evidence, Fit
 from .._search.design import blocked
 from .._search.methods import name_in_use
 from .._search.uncertainty import half_widths
-from ..errors import LogNormal, NegativeBinomial, StudentT
+from ..errors import Combined, LogNormal, NegativeBinomial, StudentT
 
 # %% ../../nbs/report/cautions.ipynb #25bbf669
 _DROWNED = 20  # times smaller than the largest series
@@ -34,6 +35,8 @@ _CODE = re.compile(r"-9{2,}(\.9*)?|9{3,}(\.9*)?|-?3276[78]|65535|-?[\d.]+e\+[23]
 
 
 def unmatched(doubt: str) -> str:
+    if doubt.startswith("the times"):
+        return f"T{doubt[1:]}. Give real dates, or name the level that holds the times 'time'."
     return (
         f"{doubt[0].upper()}{doubt[1:]}. Give both sides the same labels and units; or, if the values do belong "
         "together in this order, pass one side as a plain array."
@@ -102,8 +105,11 @@ def about_the_values(ledger: Ledger, expected: Any) -> dict[str, str]:
                 "measurement, but it looks like a loss. The simulator should return its outputs, not a loss."
             )
         model = np.asarray(expected if series.name is None else expected[series.name])
-        model, skewed = model[:, None] if repeated and data.rows else model, (StudentT, LogNormal, NegativeBinomial)
-        if (value := _missing_code(series, used, model, isinstance(errors, skewed))) is not None:
+        model, skewed = (
+            model[:, None] if repeated and data.rows else model,
+            (StudentT, LogNormal, Combined, NegativeBinomial),
+        )
+        if (value := _missing_code(series, used, model, isinstance(innermost(errors), skewed))) is not None:
             found["missing-code"] = (
                 f"The value {value:.7g} in {title('observed', series.name)} lies far from all the others, and was "
                 "fitted as data. If it stands for a missing value, make it NaN, as with na_values in read_csv."
@@ -128,7 +134,7 @@ def _quiet_outputs(evidence: Evidence, estimate: Fit) -> int:
 
 def about_the_scales(ledger: Ledger, evidence: Evidence, estimate: Fit) -> dict[str, str]:
     data, plan, sizes = ledger.observations, ledger.plan, {}
-    if plan.errors and (not plan.errors.shared or plan.errors.simulated):
+    if plan.errors and not (plan.errors.shared and unknowns(plan.errors.models[0])):
         return {}
     for series, weights, used in zip(data.series, data.weights, data.used):
         values = (series.values * weights / ledger.target.unit)[used]

@@ -7,63 +7,71 @@ __all__ = ['residuals', 'parameters']
 
 # %% ../../nbs/report/checks.ipynb #1e3a61fb
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
-from scipy.special import ndtri
+from scipy.special import ndtri, ndtri_exp
 
 from .._base import Array
+from .._problem.arguments import with_arguments
 from .._problem.error_models import ErrorModels
-from .._problem.likelihood import terms_of
+from .._problem.likelihood import Term
+from .._problem.terms import terms_of, with_increments
 from .._record.ledger import Ledger
 from .plots import MOST_SERIES, PLAIN, across, logarithmic, part_of
+from .posterior import prior_cdf
 from .widgets import BLUE, GREEN, GREY, ORANGE, Picture, legend, style
-from ..errors import Normal
+from ..errors import Normal, Simulated
 
 # %% ../../nbs/report/checks.ipynb #b1699a73
-def _residuals_of(
-    ledger: Ledger, expected: Any, estimates: Sequence[dict[str, float]]
-) -> list[tuple[int, Array, Array, bool]]:
-    "For each series: its number, its values' places among its outputs, their residuals, and if those are scaled."
-    data, stated, found = ledger.observations, ledger.plan.errors, []
-    given: list[Any] = stated.models if stated else [None] * len(data.series)
-    scaled = [hasattr(model, "residual") for model in given]
-    models = [replace(m, **estimates[i]) if scaled[i] else Normal(1.0) for i, m in enumerate(given)]
-    parts = [part_of(expected, series).reshape(max(data.rows, 1), -1) for series in data.series]
-    outputs = np.hstack(parts).ravel()
-    places = np.hstack([np.arange(part.size).reshape(part.shape) for part in parts]).ravel()
-    for term in terms_of(data, ledger.layout or (), ErrorModels(models)):
-        found.append((term.series[0], places[term.where], term.residual(outputs[term.where]), scaled[term.series[0]]))
-    return found
+def _residuals_of(term: Term, expected: Array) -> Array:
+    "A censored value gets a random one from the part of the distribution that lies past its limit."
+    residual, chance = term.residual(expected), np.random.default_rng(0).random(len(expected))
+    return np.where(term.side, term.side * ndtri_exp(np.log(chance) - residual**2 / 2), residual)
 
 
 def residuals(ledger: Ledger, expected: Any, estimates: Sequence[dict[str, float]]) -> Figure:
-    data, shown = ledger.observations, _residuals_of(ledger, expected, estimates)[:MOST_SERIES]
+    data, layout, stated = ledger.observations, ledger.layout or (), ledger.plan.errors
+    scaled = [bool(stated) and not isinstance(model, Simulated) for model in (stated.models if stated else data.series)]
+    models = [
+        with_arguments(stated.models[i], estimates[i]) if stated and own else Normal(1.0)
+        for i, own in enumerate(scaled)
+    ]
+    terms = terms_of(data, layout, ErrorModels(models, bool(stated and stated.shared and all(scaled))))
+    parts = [part_of(expected, series).reshape(max(data.rows, 1), -1) for series in data.series]
+    within = np.hstack([np.arange(part.size).reshape(part.shape) for part in parts]).ravel()
+    outputs = with_increments(terms, np.hstack(parts).ravel())
+    shown = [(index, term) for term in terms for index in term.series][:MOST_SERIES]
     figure = pyplot.figure(FigureClass=Picture, figsize=(9.5, 2.7 * len(shown)), layout="constrained")
     rows = figure.subplots(len(shown), 3, squeeze=False, sharey="row", width_ratios=[1.6, 1, 1])
-    for axes, (index, places, residual, scaled) in zip(rows, shown):
-        series, (along, against, ranked) = data.series[index], map(style, axes)
-        model, look = part_of(expected, series), {"color": BLUE, "ms": 5 if len(residual) < 200 else 1.5}
-        along.plot(across(along, series, model.size, data.rows)[places], residual, ".", **look)
+    for axes, (index, term) in zip(rows, shown):
+        series, own, (along, against, ranked) = data.series[index], term.owner == index, map(style, axes)
+        model, found = outputs[term.where], _residuals_of(term, outputs[term.where])
+        x = across(along, series, data.timeline(index, layout[index]), parts[index].size, data.rows)[0]
+        residual, censored, look = found[own], term.side[own] != 0, {"color": BLUE, "ms": 5 if own.sum() < 200 else 1.5}
+        for axis, at in ((along, x[within[term.places[own]]]), (against, model[own])):
+            axis.plot(at[~censored], residual[~censored], ".", **look)
+            if censored.any():
+                axis.plot(at[censored], residual[censored], "o", mfc="none", label="censored, drawn at random", **look)
         unweighted = np.isin(data.weights[index], (0, 1)).all()
-        along.set_ylabel("standardised residual" if scaled else "residual" if unweighted else "weighted residual")
+        along.set_ylabel(
+            "standardised residual" if scaled[index] else "residual" if unweighted else "weighted residual"
+        )
         along.set_title(series.name or series.title or "", **PLAIN)
-        against.plot(model[places], residual, ".", **look)
-        against.set_xlabel("model output")
+        against.set_xlabel("model output" if term.pairs is None else "model increment")
         for axis in (along, against):
             axis.axhline(0, color=GREY, lw=0.8)
-            if scaled:
+            if scaled[index]:
                 axis.axhspan(-2, 2, color=GREY, alpha=0.12, lw=0, label="95% should lie here")
         ordered = np.sort(residual[np.isfinite(residual)])
         quantiles = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
         ranked.plot(quantiles, ordered, ".", **look)
         ranked.plot(
             quantiles,
-            quantiles * (1 if scaled else 1.48 * np.median(abs(ordered))),
+            quantiles * (1 if scaled[index] else 1.48 * np.median(abs(ordered))),
             "--",
             color=GREY,
             label="normal errors",
@@ -76,21 +84,9 @@ def residuals(ledger: Ledger, expected: Any, estimates: Sequence[dict[str, float
 _MOST_PARAMETERS = 6
 
 
-def _prior(axis: Any, ledger: Ledger, j: int, edges: Array, count: int) -> None:
-    "The number of `count` draws that the prior of parameter `j` would put between each two `edges`."
-    space = ledger.plan.parameters
-    i, half = space.free[j], 0.5 * bool(space.levels[j])
-    stated = [prior.distribution.cdf for prior in ledger.plan.priors if prior.index == i]
-    cdf = stated[0] if stated else np.log if space.log[j] else np.asarray
-    whole = np.ptp(cdf([space.low[i] - half, space.high[i] + half]))
-    axis.stairs(
-        count * np.diff(cdf(edges)) / (whole or np.inf), edges, baseline=None, color=ORANGE, lw=2, label="prior"
-    )
-
-
 def parameters(ledger: Ledger, theta: Array, draws: Array, posterior: bool) -> Figure:
     space = ledger.plan.parameters
-    points = np.array(list(map(space.point, draws)))
+    points = space.positions_of(draws)
     centred = (points - points.mean(0)) / (points.std(0) + 1e-300)
     correlation = centred.T @ centred / len(points)
     shown = np.sort(np.argsort(-abs(correlation - np.eye(len(correlation))).max(1))[:_MOST_PARAMETERS])
@@ -98,7 +94,7 @@ def parameters(ledger: Ledger, theta: Array, draws: Array, posterior: bool) -> F
     figure = pyplot.figure(FigureClass=Picture, figsize=(side, 0.8 * side), layout="constrained")
     axes = figure.subplots(len(shown), len(shown), squeeze=False, sharex="col")
     for (row, up), (column, along) in product(enumerate(shown), repeat=2):
-        axis, i, j = style(axes[row, column]), space.free[along], space.free[up]
+        axis, i, j = style(axes[row, column]), space.varying[along], space.varying[up]
         axis.locator_params(nbins=3)
         if column > row:
             axis.axis("off")
@@ -114,13 +110,13 @@ def parameters(ledger: Ledger, theta: Array, draws: Array, posterior: bool) -> F
         if row == column:
             low, high = np.quantile(draws[:, i], [0.002, 0.998]).tolist()
             edges = (np.geomspace if space.log[along] else np.linspace)(low, high, 25)
-            if space.levels[along]:  # each bar holds as many whole numbers as the next
+            if space.whole_values[i]:  # each bar holds as many whole numbers as the next
                 step = (high - low) // 24 + 1
                 edges = np.floor(low) - 0.5 + np.arange(0, high - low + 1 + step, step)
             label = "posterior" if posterior else "plausible values"
             axis.hist(draws[:, i], edges if np.diff(edges).min() > 0 else 1, color=BLUE, alpha=0.6, label=label)
-            if posterior:
-                _prior(axis, ledger, along, edges, len(draws))
+            if posterior and (below := prior_cdf(ledger.plan, i, edges)) is not None:
+                axis.stairs(len(draws) * np.diff(below), edges, baseline=None, color=ORANGE, lw=2, label="prior")
             axis.axvline(theta[i], color=GREEN, lw=2, label="answer")
             axis.set_yticks([])
             axis.spines["left"].set_visible(False)

@@ -13,19 +13,21 @@ from functools import cached_property
 import numpy as np
 
 from .._base import Array
-from .._problem.error_models import COUNTS
+from .._problem.arguments import COUNTS
 from .._record.ledger import Ledger
 from .cautions import about_failures, about_the_runs, about_the_scales, about_the_values
+from .elements import at_its_end, name_of
 from .forecast import posterior_advice
 from .groups import about_groups
-from .misfit import about_the_errors, outliers, telling
+from .misfit import about_the_causes, about_the_errors, outliers, telling
+from .patterns import about_totals, is_correlated, never_falls
 from .posterior import about_the_posterior
 from .settling import Settled
 from .._search.contract import Evidence, Fit
 from .._search.methods import name_in_use
 from .._search.uncertainty import half_widths
 from .._search.vector.settings import AGREEING
-from ..errors import Autocorrelated, StudentT
+from ..errors import Autocorrelated, Censored, StudentT
 from ..residuals import Split
 
 # %% ../../nbs/report/diagnostics.ipynb #8b4112d0
@@ -71,6 +73,7 @@ SERIOUS = (
     "bounds-by-side",
     "missing-code",
     "loss-returned",
+    "probabilities",
     "impossible",
     "noise-mismatch",
     "groups",
@@ -89,6 +92,7 @@ SERIOUS = (
     "undetermined",
     "not-unique",
     "curved",
+    "cumulative",
     "misfit",
     "correlated",
     "drowned",
@@ -105,6 +109,8 @@ _CAUSED_BY = {
     "impossible": "unfinished",
     "prior-conflict": "unfinished",
     "outliers": "missing-code",
+    "correlated": "cumulative",
+    "cumulative": "unfinished",
 }  # only the cause is shown
 _OF_AN_ELLIPSE = ("on-bound", "undetermined", "not-unique", "curved")  # a posterior answers these
 _OF_A_PEAK = (*_OF_AN_ELLIPSE, "unchecked", "beside-failures")  # it has tests of its own for the others
@@ -126,13 +132,12 @@ class _Diagnosis:
     ) -> None:
         self.ledger, self.evidence, self.estimate = ledger, evidence, estimate
         self.fit, self.noise = fit_at(ledger, evidence, estimate)
-        self.models = [type(term.given) for term in settled.terms] if settled else []
+        self.models = [type(each) for term in settled.terms for each in (term.given, term.kind)] if settled else []
         self.tested = evidence.repeats > 0  # the residuals whose pattern means something
         if settled:
             self.tested = np.hstack([*telling(settled), np.zeros(len(ledger.plan.priors), bool)])
         self.spread, self.verdict, space = estimate.spread, estimate.verdict, ledger.plan.parameters
-        self.names = [repr(space.names[i]) for i in space.free]
-        self.values = ledger.plan.theta(estimate.point)[space.free]
+        self.names = [name_of(space, j) for j in range(len(space.free))]
         self.rmse = f"{in_data_units(ledger, self.fit, expected)[0]:.3g}"
         # What a noisy simulator's own runs explain is no misfit.
         self.misfit = (
@@ -168,7 +173,7 @@ class _Diagnosis:
             self.misfit
             and self.estimate.residual is not None
             and bool(self.tested.any())
-            and self.evidence.is_correlated(self.estimate.residual[self.tested])
+            and is_correlated(self.ledger, self.evidence, self.estimate.residual, self.tested)
         )
 
     @cached_property
@@ -181,13 +186,13 @@ class _Diagnosis:
     @cached_property
     def on_bounds(self) -> list[str]:
         "A parameter with no effect may end anywhere, so it is left out."
-        point = self.estimate.point
+        point, plan = self.estimate.point, self.ledger.plan
         touching = np.minimum(point, 1 - point) <= 1e-6 * np.nan_to_num(half_widths(self.spread), nan=1e-9).clip(
             0, 1e-3
         )
         return [
-            f"{self.names[j]} sits on its {'lower' if point[j] < 0.5 else 'upper'} bound, {self.values[j]:g}"
-            for j in np.flatnonzero(touching)
+            at_its_end(plan.parameters, j, plan.theta(point), upper=bool(point[j] > 0.5))
+            for j in np.flatnonzero(touching).tolist()
             if j not in self.idle
         ]
 
@@ -322,6 +327,8 @@ class _Diagnosis:
                 f"Neighbouring residuals are correlated, so the error bars are too narrow. {remedy}, or add what the "
                 "model lacks. If the simulator has a fixed seed inside, let it take rng or seed."
             )
+            if any(never_falls(self.ledger, i) for i in range(len(self.ledger.observations.series))):
+                found["correlated"] += " The data never fall: if they are cumulative totals, use errors.Cumulative."
             if self.verdict.descents and not self.agreed:
                 found["correlated"] += " This may also be a local minimum, which a larger budget would show."
         elif self.spread.unexplained and not (self.evidence.stated and self.evidence.stated.modelled.any()):
@@ -329,7 +336,7 @@ class _Diagnosis:
                 "The data lie further from the fit than the simulator's own noise explains. The error bars count the "
                 "excess as independent measurement error. If it is not that, add what the model lacks."
             )
-        if self.spread.uneven and not self.correlated and not set(COUNTS) & set(self.models):
+        if self.spread.uneven and not self.correlated and not {*COUNTS, Censored} & set(self.models):
             found["uneven"] = (
                 "The errors are larger in the values that decide the fit, so the error bars are too narrow. Use "
                 "errors.LogNormal() if they are a share of the value, errors.Poisson() for counts, or give weights."
@@ -354,6 +361,10 @@ def diagnose(ledger: Ledger, evidence: Evidence, estimate: Fit, expected: Array,
     if estimate.posterior:  # its own tests show whether the search has done enough, unless a poor fit is in doubt
         found = {code: text for code, text in found.items() if code == "stuck" and (ledger.noisy or not case.agreed)}
     found = found or case.about_the_fit() | case.about_the_parameters() | case.about_the_error_bars()
+    found |= about_totals(ledger, expected.ravel())
+    if settled:
+        theta = ledger.plan.theta(estimate.point)
+        found = about_the_causes(ledger, settled, theta) or found | about_the_errors(ledger, settled, theta)
     found |= (
         about_the_scales(ledger, evidence, estimate)
         | about_failures(ledger, evidence, estimate)
@@ -362,8 +373,6 @@ def diagnose(ledger: Ledger, evidence: Evidence, estimate: Fit, expected: Array,
     found |= about_the_values(ledger, ledger.restored(expected)) | about_groups(ledger, estimate) | ledger.remarks
     if ledger.noisy and "drowned" in found:  # the outputs that are drowned may well determine it
         found.pop("undetermined", None)
-    if settled:
-        found |= about_the_errors(ledger, settled, ledger.plan.theta(estimate.point))
     if estimate.posterior:
         found = {code: found[code] for code in found.keys() - _OF_A_PEAK} | about_the_posterior(ledger, estimate)
     elif advice := posterior_advice(ledger):

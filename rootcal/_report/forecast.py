@@ -7,6 +7,7 @@ __all__ = ['expected_at', 'draws', 'posterior_advice', 'Bands']
 
 # %% ../../nbs/report/forecast.ipynb #d8e980bd
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,13 @@ from scipy.special import ndtr, ndtri, stdtrit
 
 from .. import errors
 from .._base import Array
+from .._posterior.draws import DRAWS
+from .._problem.arguments import SCALES, arguments, innermost, with_arguments
+from .._problem.error_models import ErrorModels
 from .._record.fits import fit_of
 from .._record.ledger import Ledger
 from .._record.nearby import Plane, noisy_plane, slopes_across
+from .dependent import Sources, new_observations
 from .settling import plane_at
 from .._search.contract import Fit, Spread
 
@@ -31,7 +36,7 @@ def expected_at(ledger: Ledger, estimate: Fit) -> Array:
             count[entry.row or 0] += 1
     flat = total / np.where(count > 0, count, np.nan)
     if ledger.noisy and not ledger.plan.resampled and (ledger.plan.errors or not target.factor.all()):
-        flat = noisy_plane(ledger.runs(), estimate.point).level.reshape(flat.shape)
+        flat = noisy_plane(ledger.runs(increments=False), estimate.point).level.reshape(flat.shape)
     residual = estimate.residual if ledger.noisy and estimate.by_row is None else estimate.by_row
     if residual is not None and ledger.plan.errors is None:
         fitted = target.mean - residual.reshape(flat.shape) / np.where(target.factor > 0, target.factor, np.nan)
@@ -81,10 +86,10 @@ def posterior_advice(ledger: Ledger) -> str:
 
 def _plane(ledger: Ledger, point: Array, spread: Spread) -> Plane:
     if not ledger.plan.resampled:
-        plane = plane_at(ledger, point, spread)
+        plane = plane_at(runs := ledger.runs(increments=False), point, spread, noisy=ledger.noisy)
         if not ledger.noisy or spread.finite is None:
             return plane
-        across = slopes_across(ledger.runs(), point, spread.finite)
+        across = slopes_across(runs, point, spread.finite)
         return replace(plane, slopes=np.where(plane.logarithmic | np.isnan(across), plane.slopes, across))
     found, factor = fit_of(ledger), ledger.target.factor
     unknown = np.full(factor.size, np.nan)
@@ -100,7 +105,8 @@ class Bands:
     def __init__(self, ledger: Ledger, point: Array, spread: Spread, expected: Any, models: list[Any] | None) -> None:
         self.data, self.layout, self.spread = ledger.observations, ledger.layout or (), spread
         self.models, self.noisy = models, ledger.noisy and not ledger.plan.resampled
-        self.plane = _plane(ledger, point, spread)
+        self.point, self.plane = point, _plane(ledger, point, spread)
+        self._stated = ErrorModels(models, ledger.plan.errors.shared) if models and ledger.plan.errors else None
         self._advice = posterior_advice(ledger) or "Run the simulator on result.sample() for a better one."
         parts = [expected if series.name is None else expected[series.name] for series in self.data.series]
         self.expected = self._joined(parts)
@@ -156,17 +162,27 @@ class Bands:
 
     def _weights_of(self, index: int) -> Any:
         "Of the new values of one series."
-        weights = self.data.weights[index]
-        least = weights[weights > 0].min() if weights.any() else np.nan
+        weights, seen = self.data.given_weights[index], self.data.weights[index]
+        least = seen[seen > 0].min() if seen.any() else np.nan
         return self._one_repeat(np.where(weights > 0, weights, least), index, np.min)
 
-    def _errors_of(self, index: int, model: Any) -> dict[str, Any]:
-        "The arguments of the error `model` for the new values of one series; NaN for what is unknown."
-        given = vars(model).items()
-        values = {name: np.nan if v is None else self._one_repeat(v, index, np.fmax.reduce) for name, v in given}
-        if "sigma" in values:
-            values["sigma"] = values["sigma"] / self._weights_of(index)
-        return values
+    def _unknowns(self, index: int, count: int) -> dict[str, Array]:
+        "Draws (count, 1) of what is unknown of one series' errors, if there are any."
+        return {}
+
+    def _errors_of(self, index: int, part: Any, count: int = 0) -> Any:
+        "The plain model of a `part` of one series' new values, flat; with NaN for what is unknown and has no draws."
+        model = innermost(self._stated.of_each_value(self.data, index)) if self._stated else errors.Normal()
+        shape = self._parts(0.0)[index].shape
+
+        def flat(values: Any) -> Any:
+            return np.broadcast_to(values, shape).ravel()[part]
+
+        given = arguments(model).items()
+        values = {name: np.nan if v is None else flat(self._one_repeat(v, index, np.fmax.reduce)) for name, v in given}
+        values |= self._unknowns(index, count) if count else {}
+        weights = flat(self._weights_of(index))
+        return with_arguments(model, values | {name: values[name] / weights for name in SCALES if name in values})
 
     def _new_observation(self, index: int, unexplained: float) -> tuple[Any, float]:
         "The distribution of a new value of one series, and the least that it can be."
@@ -176,10 +192,36 @@ class Bands:
             sigma = np.sqrt(scatter**2 + unexplained / weights**2) + 1e-300
             positive = self.noisy and bool((lowest >= 0).all()) and not (self.data.series[index].values < 0).any()
             return errors.Normal(sigma).distribution(mean), 0.0 if positive else -np.inf
-        distribution = replace(model, **self._errors_of(index, model)).distribution(mean)
+        distribution = self._errors_of(index, np.arange(mean.size).reshape(mean.shape)).distribution(mean)
         return distribution, distribution.support()[0]
 
+    @cached_property
+    def _offsets(self) -> Array:
+        "Of plausible points (N, d) from the answer."
+        assert self.spread.finite is not None
+        return draws(self.point, self.spread.finite, self.dof, DRAWS, np.random.default_rng(0)) - self.point
+
+    def _expected_draws(self, columns: Array, count: int, rng: np.random.Generator) -> Array:
+        "Of these outputs (count, c). Each row has the same parameters in every call."
+        mean, change = self.expected[columns], self._offsets[:count] @ self.plane.slopes[:, columns]
+        logarithmic = np.broadcast_to(self.plane.logarithmic, self.expected.shape)[columns]
+        growth = np.exp((change / np.where(logarithmic, mean, np.inf)).clip(max=50))
+        return np.asarray(np.where(logarithmic, mean * growth, mean + change))
+
+    def _scatter_of_scale(self, count: int, rng: np.random.Generator) -> Array:
+        "A factor (count, 1) for each draw's errors, since their size is an estimate."
+        dof = min(self.dof, 1e9)
+        return np.sqrt(dof / rng.chisquare(dof, (count, 1)))
+
     def of_observation(self, level: float) -> tuple[Array, Array]:
+        ends, rng = np.array(self._of_independent(level)), np.random.default_rng(1)
+        if self._stated:
+            sources = Sources(self.expected, self._expected_draws, self._errors_of, self._scatter_of_scale)
+            for columns, drawn in new_observations(self.data, self.layout, self._stated, sources, rng):
+                ends[:, columns] = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
+        return ends[0], ends[1]
+
+    def _of_independent(self, level: float) -> tuple[Array, Array]:
         scatters = zip(self._parts(self.plane.scatter), self.data.weights, self.layout)
         own = sum(
             np.nansum(((s[:, None] if repeated and self.data.rows else s) * w) ** 2) for s, w, repeated in scatters

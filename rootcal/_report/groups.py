@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base import Array
 from .._problem.error_models import ErrorModels
-from .._problem.likelihood import table_of, terms_of
+from .._problem.terms import table_of, terms_of
 from .._record.ledger import Ledger
 from .._record.nearby import nearest
 from .._search.contract import Fit
@@ -81,7 +81,7 @@ def _views(outputs: Array) -> list[tuple[Array, bool]]:
 
 def _smaller_share(ledger: Ledger, point: Array) -> float:
     "Of the runs near `point`, if they fall into two groups and the data's repeats do not; otherwise 0."
-    data, runs = ledger.observations, ledger.runs()
+    data, runs = ledger.observations, ledger.runs(increments=False)
     any_model = ErrorModels([Simulated()] * len(data.series), shared=True)
     columns, *_, observed = table_of(terms_of(data, ledger.layout or (), any_model))
     columns, observed = (each[..., :: len(columns) // _MOST_OUTPUTS + 1] for each in (columns, observed))

@@ -21,7 +21,7 @@ class Record:
 
     id: int  # Its number in the study
     theta: Array  # Its parameters, in the order of `bounds`
-    params: dict[Any, float]  # The same by name
+    params: dict[Any, Any]  # The same by name
     seed: int  # The integer seed that it was offered
     row: int | None  # Its row of `inputs`
     output: Any = field(repr=False)  # An array, or a dict of arrays; None if it failed
@@ -68,7 +68,7 @@ def steps_of(ledger: Ledger) -> list[Step]:
         Step(
             int(runs) - plan.reused,
             plan.theta(np.array(note.best)),
-            np.array([plan.parameters.theta(np.array(corner), rounded=False) for corner in note.box]),
+            plan.parameters.enclosing(np.array(note.box, float)),
         )
         for runs, note in zip(before, ledger.notes)
         if note.best and note.box

@@ -19,11 +19,13 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from .._base import Array, one_thread
 from .._problem.series import Series
+from .._problem.timeline import Timeline
 from .._record.ledger import Ledger
 from .forecast import Bands, expected_at
 from .widgets import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Live, Picture, legend, panels, style
 from .._search.contract import Fit
 from .._search.methods import name_in_use
+from ..errors import Censored
 
 # %% ../../nbs/report/plots.ipynb #ccad943d
 PLAIN = {"parse_math": False, "usetex": False}
@@ -42,24 +44,25 @@ def logarithmic(axis: Any, letter: str) -> None:
     scale.set_minor_locator(NullLocator())
 
 
-def across(axis: Any, series: Series, size: int, rows: int) -> Array:
-    "Where the `size` outputs of a series lie along the horizontal axis, which is labelled to suit."
-    along = next((a for a in series.axes if a.levels and len(a.levels[0].values) == size), None)
-    levels = along.levels if along else ()
-    labelled = len(levels) == 1 and (levels[0].kind != "text" or size <= 12)
-    x, name = levels[0].values if labelled else np.arange(size), (along.name if along and labelled else None) or ""
-    if x.dtype.kind == "U":
-        axis.set_xticks(np.arange(size), x, **PLAIN)
-        x = np.arange(size)
+def across(axis: Any, series: Series, timeline: Timeline, size: int, rows: int) -> tuple[Array, Array]:
+    "Where the `size` outputs of a series lie along the horizontal axis, which is labelled to suit; and their chains."
+    chain, time = (by_repeat(each, size, rows)[0] for each in (timeline.chain, timeline.time))
+    along = next((a for a in series.axes if len(a.levels) == 1 and len(a.levels[0].values) == size), None)
+    if len(np.unique(chain)) == size:  # they do not follow each other in time
+        chain, x, name = np.zeros(size), np.arange(size), ""
+    else:
+        x, name = time if timeline.label is None else by_repeat(timeline.label, size, rows)[0], timeline.name
+    if along and timeline.label is None and along.levels[0].kind == "text" and size <= 12 and not chain.any():
+        axis.set_xticks(x, along.levels[0].values, **PLAIN)
+        name = along.name or ""
     elif x.dtype.kind == "M":
         axis.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))  # type: ignore[no-untyped-call]
         axis.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     else:
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=not (x % 1).any(), min_n_ticks=1))
-        name = f"{name} (seconds)".strip() if labelled and levels[0].kind == "duration" else name
         name = name or ("row" if size == rows else "position in the data")
     axis.set_xlabel(name, **PLAIN)
-    return x
+    return x, chain
 
 
 def part_of(values: Any, series: Series) -> Array:
@@ -87,18 +90,35 @@ def _shades(ledger: Ledger, bands: Bands) -> Shades:
 
 def _fit(axis: Any, ledger: Ledger, expected: Any, index: int, shades: Shades) -> None:
     "One series and the model's expected output for it."
-    data = ledger.plan.observations
+    data, stated = ledger.observations, ledger.plan.errors and ledger.plan.errors.models[index]
     series = data.series[index]
-    model = part_of(expected, series)
-    seen, x = by_repeat(series.values, model.size, data.rows), across(axis, series, model.size, data.rows)
-    known = np.argsort(x, kind="stable")
+    model, timeline = part_of(expected, series), data.timeline(index, (ledger.layout or ())[index])
+    x, chain = across(axis, series, timeline, model.size, data.rows)
+    known = np.lexsort([x, chain])
     known = known[np.isfinite(model[known])]
-    axis.plot(np.tile(x, len(seen)), seen.ravel(), "k.", ms=6 if seen.size < 200 else 1.5, label="observed", zorder=3)
+    breaks = np.flatnonzero(np.diff(chain[known])) + 1
+
+    def lines(values: Array) -> Array:
+        "With a gap between one chain and the next."
+        return np.insert(values[known], breaks, values[known[breaks]] if values is x else np.nan)
+
+    seen = by_repeat(series.values, model.size, data.rows)
+    side = (
+        by_repeat(stated._limited(series.values)[1], model.size, data.rows)
+        if isinstance(stated, Censored)
+        else 0 * seen
+    )
+    for which, mark, label in ((0, ".", "observed"), (1, "v", "censored"), (-1, "^", "censored")):
+        if (side == which).any():
+            look = {"ms": (4 if which else 6) if seen.size < 200 else 1.5, "mfc": "none" if which else "k", "zorder": 3}
+            axis.plot(
+                np.tile(x, len(seen)), np.where(side == which, seen, np.nan).ravel(), f"k{mark}", label=label, **look
+            )
     look = {"ms": 18, "mew": 2, "lw": 1.5 if len(known) < 200 else 0.6, "color": ORANGE, "label": "model", "zorder": 4}
-    axis.plot(x[known], model[known], "-" if len(known) > 3 else "_", **look)
+    axis.plot(lines(x), lines(model), "-" if len(known) > 3 else "_", **look)
     bottom, top = axis.get_ylim()
     for low, high, look in shades:
-        ends = x[known], part_of(low, series)[known], part_of(high, series)[known]
+        ends = lines(x), lines(part_of(low, series)), lines(part_of(high, series))
         if len(known) <= 3:
             axis.vlines(*ends, lw=1.5 if "ls" in look else 14, **look)
         elif "ls" in look:
@@ -139,7 +159,7 @@ def _axes_of(axis: Any, ledger: Ledger, shown: list[int]) -> None:
     for letter, j in zip("xy", shown):
         i = space.free[j]
         getattr(axis, f"set_{letter}label")(str(space.names[i]), **PLAIN)
-        if space.log[j]:
+        if space.kinds[i] == "log":
             logarithmic(axis, letter)
 
 
@@ -164,12 +184,12 @@ def _points(axis: Any, ledger: Ledger, theta: Array, shown: list[int]) -> None:
 def _parallel(axis: Any, ledger: Ledger, theta: Array) -> None:
     "Many parameters: one line for each point."
     space, evidence = ledger.plan.parameters, ledger.evidence()
-    x = np.arange(len(space.free))
-    axis.plot(x, evidence.points[evidence.counts > 0][-300:].T, color=BLUE, alpha=0.2, lw=0.7, label="runs")
-    for point in evidence.points[(evidence.counts == 0) & (evidence.failures > 0)][-100:]:
-        axis.plot(x, point, color=RED, alpha=0.4, lw=0.7, label="failed runs")
-    axis.plot(x, space.point(theta), "o-", color=GREEN, label="answer")
-    axis.set_xticks(x, [str(space.names[i]) for i in space.free], rotation=45, ha="right", **PLAIN)
+    x, positions = np.arange(len(space.varying)), space.positions(evidence.points)
+    axis.plot(x, positions[evidence.counts > 0][-300:].T, color=BLUE, alpha=0.2, lw=0.7, label="runs")
+    for failed in positions[(evidence.counts == 0) & (evidence.failures > 0)][-100:]:
+        axis.plot(x, failed, color=RED, alpha=0.4, lw=0.7, label="failed runs")
+    axis.plot(x, space.positions_of(theta), "o-", color=GREEN, label="answer")
+    axis.set_xticks(x, [str(space.names[i]) for i in space.varying], rotation=45, ha="right", **PLAIN)
     axis.set_yticks([0, 1], ["lower\nbound", "upper\nbound"])
 
 # %% ../../nbs/report/plots.ipynb #507c0c53
@@ -188,6 +208,8 @@ def overview(ledger: Ledger, theta: Array, expected: Any, bands: Bands | None) -
     else:
         _points(axes[-1], ledger, theta, list(range(d)))
     axes[-1].set_title("points run")
+    if len(ledger.plan.observations.series) > fits:
+        figure.suptitle(f"the first {fits} of {len(ledger.plan.observations.series)} series")
     legend(figure, 6)
     return figure
 
@@ -195,9 +217,9 @@ def overview(ledger: Ledger, theta: Array, expected: Any, bands: Bands | None) -
 def _metamodel(axis: Any, ledger: Ledger, estimate: Fit, shown: list[int]) -> None:
     space, name = ledger.plan.parameters, name_in_use(ledger.plan.method, ledger.evidence())
     ticks = np.linspace(0, 1, 30 if len(shown) > 1 else 150)
-    values = np.array([space.theta(np.full(len(space.free), u), rounded=False) for u in ticks])[:, space.free[shown]].T
     at = np.tile(estimate.point, (len(ticks) ** len(shown), 1))
     at[:, shown] = np.stack(np.meshgrid(*[ticks] * len(shown)), -1).reshape(-1, len(shown))
+    values = space.theta(at, rounded=False)[:, space.free[shown]].T
     assert estimate.surface is not None
     height = estimate.surface(at)
     height = (np.sqrt(np.maximum(height, 0)) if name == "minimize" else height) * ledger.target.unit
@@ -208,7 +230,7 @@ def _metamodel(axis: Any, ledger: Ledger, estimate: Fit, shown: list[int]) -> No
         axis.plot(values[0], height, color=PURPLE, label=label)
     elif np.ptp(height):
         look = {"cmap": "RdBu_r", "norm": CenteredNorm()} if name == "root" else {"cmap": "Purples"}
-        shading = axis.contourf(*values, height.reshape(30, 30), 10, alpha=0.5, **look)
+        shading = axis.contourf(*values.reshape(2, 30, 30), height.reshape(30, 30), 10, alpha=0.5, **look)
         axis.figure.colorbar(shading, label=label, location="bottom", aspect=40, ticks=MaxNLocator(5))
 
 
@@ -231,7 +253,7 @@ def explorer(ledger: Ledger) -> Live:
         _metamodel(left, then, estimate, shown)
         _points(left, then, ledger.plan.theta(estimate.point), shown)
         if step < len(ledger.notes) and (box := ledger.notes[step].box):
-            low, high = (space.theta(np.array(corner), rounded=False)[space.free[shown]] for corner in box)
+            low, high = space.enclosing(np.array(box, float))[:, space.free[shown]]
             look: dict[str, Any] = {"fill": False, "ls": "--", "color": "k", "label": "searched next"}
             if len(shown) > 1:
                 left.add_patch(Rectangle((low[0], low[1]), *(high - low), **look))

@@ -7,7 +7,6 @@ __all__ = ['PosteriorBands']
 
 # %% ../../nbs/report/posterior_bands.ipynb #8172c4a0
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -69,7 +68,7 @@ class PosteriorBands(Bands):
         misses = abs(restored(values - kriging.held_out()) - self._outputs[:, columns])[self._near]
         return drawn, np.maximum(abs(drawn - restored(middle)).mean(0), np.quantile(misses, 0.75, axis=0))
 
-    def _draws(self, columns: Array, rng: np.random.Generator) -> Array:
+    def _draws(self, columns: Array, rng: np.random.Generator, *, blurred: bool = True) -> Array:
         "Of these outputs (N, c), each kriged on the scale that predicts it better. NaN where a run gave none."
         outputs, (drawn, own) = self._outputs[:, columns], self._kriged(columns, False, rng)
         if (positive := (outputs[self._near] > 0).all(0)).any():
@@ -77,7 +76,7 @@ class PosteriorBands(Bands):
             better = positive & (others[1] < own)
             drawn, own = np.where(better, others[0], drawn), np.where(better, others[1], own)
         self._own[columns], self._scatter[columns] = own, np.minimum(drawn.std(0), outputs[self._near].std(0))
-        if self.noisy:  # the outputs were smoothed, and have an error of their own
+        if self.noisy and blurred:  # the outputs were smoothed, and have an error of their own
             drawn += np.asarray(self.plane.error)[columns] * rng.standard_normal(drawn.shape)
         drawn = np.where(self.plane.lowest[columns] >= 0 if self.noisy else (outputs >= 0).all(0), drawn.clip(0), drawn)
         return np.where(np.isnan(outputs).any(0), np.nan, drawn)
@@ -88,32 +87,33 @@ class PosteriorBands(Bands):
             for start in range(0, places.size, _AT_ONCE):
                 yield index, (part := slice(start, start + _AT_ONCE)), places.ravel()[part]
 
-    def _observations(self, index: int, part: slice, expected: Array, rng: np.random.Generator) -> Array:
-        "A new observation for each draw of the `expected` outputs, with that draw's unknowns."
-        model, shape = self.models[index] if self.models else errors.Normal(), self._parts(0.0)[index].shape
-        known, weights = self._errors_of(index, model), self._weights_of(index)
-        values = {name: np.broadcast_to(value, shape).ravel()[part] for name, value in known.items()}
-        for (owners, name), drawn in zip(self.posterior.unknown_names, self.posterior.unknowns):
-            if index in owners:
-                values[name] = drawn[:, None] / (
-                    np.broadcast_to(weights, shape).ravel()[part] if name == "sigma" else 1
-                )
-        return np.asarray(replace(model, **values).distribution(expected).ppf(rng.random(expected.shape)))
+    def _unknowns(self, index: int, count: int) -> dict[str, Array]:
+        pairs = zip(self.posterior.unknown_names, self.posterior.unknowns)
+        return {name: drawn[:count, None] for (owners, name), drawn in pairs if index in owners}
+
+    def _expected_draws(self, columns: Array, count: int, rng: np.random.Generator) -> Array:
+        with one_thread():
+            parts = np.array_split(columns, len(columns) // _AT_ONCE + 1)
+            return np.hstack([self._draws(part, rng, blurred=False)[:count] for part in parts])
+
+    def _scatter_of_scale(self, count: int, rng: np.random.Generator) -> Array:
+        return np.ones((count, 1))
 
     def _ends(self, level: float, *, observed: bool) -> tuple[Array, Array]:
         ends, rng = np.empty((2, len(self.expected))), np.random.default_rng(0)
         with one_thread():
             for index, part, columns in self._chunks():
                 drawn = self._draws(columns, rng)
-                drawn = self._observations(index, part, drawn, rng) if observed else drawn
+                if observed:
+                    drawn = self._errors_of(index, part, len(drawn)).distribution(drawn).ppf(rng.random(drawn.shape))
                 ends[:, columns] = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
         return ends[0], ends[1]
 
     def of_expected(self, level: float) -> tuple[Array, Array]:
         return self._ends(level, observed=False)
 
-    def of_observation(self, level: float) -> tuple[Array, Array]:
-        return super().of_observation(level) if self._of_runs else self._ends(level, observed=True)
+    def _of_independent(self, level: float) -> tuple[Array, Array]:
+        return super()._of_independent(level) if self._of_runs else self._ends(level, observed=True)
 
     @property
     def caution(self) -> str:

@@ -7,7 +7,7 @@ __all__ = ['Result', 'counted']
 
 # %% ../../nbs/report/result.ipynb #a353d655
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from html import escape
 from itertools import combinations
 from textwrap import TextWrapper
@@ -16,11 +16,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import Array, one_of, whole
+from .._problem.arguments import described, with_arguments
 from .._problem.outputs import DISCARDED
 from .._record import pickled
 from .._record.ledger import Ledger
+from .elements import covariance_of, of_positions
 from .forecast import Bands, draws
 from .history import Record, Step, history_of, steps_of
+from .patterns import how_read
 from .posterior import facts, named_draws
 from .posterior_bands import PosteriorBands
 from .._search.contract import Posterior, Spread
@@ -40,7 +43,7 @@ class Result:
     Attributes
     ----------
     theta
-        The best parameters, in the order of `bounds`, fixed ones included.
+        The best parameters, in the order of `bounds`, fixed ones included. An array has an entry for each element.
     params
         The same by name; listed bounds are named theta0, theta1, ...
     stderr
@@ -79,7 +82,7 @@ class Result:
     __module__ = "rootcal"  # so that a pickle names the class where it will always be
 
     theta: Array
-    params: dict[Any, float]
+    params: dict[Any, Any]
     stderr: Array
     rmse: float
     mean_residual: float
@@ -102,7 +105,9 @@ class Result:
     @property
     def _models(self) -> list[Any] | None:
         stated = self._ledger.plan.errors
-        return [replace(model, **found) for model, found in zip(stated.models, self._estimates)] if stated else None
+        return (
+            [with_arguments(model, found) for model, found in zip(stated.models, self._estimates)] if stated else None
+        )
 
     @property
     def errors(self) -> Any:
@@ -116,7 +121,7 @@ class Result:
 
     @property
     def posterior(self) -> dict[Any, Array] | None:
-        "Equally weighted draws by name, each (1, n), with the errors' estimated scales; None without `posterior=True`."
+        "Equally weighted draws by name, each (1, n, ...), with the errors' scales; None without `posterior=True`."
         return named_draws(self._ledger.plan, self._posterior) if self._posterior else None
 
     @property
@@ -127,12 +132,11 @@ class Result:
     @property
     def covariance(self) -> Array:
         "The covariance (d, d) of `theta`, in its order and units. Its diagonal is the square of `stderr`."
-        space, found = self._ledger.plan.parameters, self._spread.covariance
-        covariance, stretch = np.zeros((len(self.theta),) * 2), space.stretch(self.theta)
-        if (drawn := self._draws) is not None:
-            found, stretch = np.cov(drawn[:, space.free].T, ddof=0), np.ones(len(space.free))
-        covariance[np.ix_(space.free, space.free)] = np.nan if found is None else found * np.outer(stretch, stretch)
-        return covariance
+        space = self._ledger.plan.parameters
+        if (drawn := self._draws) is None:
+            return covariance_of(space, self.theta, self._spread)
+        varies = np.isin(range(len(self.theta)), space.varying)
+        return np.asarray(np.cov(drawn.T, ddof=0) * np.outer(varies, varies))
 
     def interval(
         self,
@@ -143,8 +147,8 @@ class Result:
         if (drawn := self._draws) is not None:
             return np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf").T
         space = self._ledger.plan.parameters
-        half = half_widths(self._spread, level)
-        ends = np.array([space.theta(np.clip(space.point(self.theta) + side * half, 0, 1)) for side in (-1, 1)])
+        half = half_widths(of_positions(space, space.point(self.theta), self._spread), level)
+        ends = space.values(np.clip(space.positions_of(self.theta) + np.outer([-1, 1], half), 0, 1))
         return np.column_stack([np.minimum(ends[0], self.theta), np.maximum(ends[1], self.theta)])
 
     def sample(
@@ -230,9 +234,9 @@ class Result:
             import pandas as pd
         except ImportError:
             raise ImportError("to_frame needs pandas: pip install pandas") from None
-        frame = pd.DataFrame(
-            [run.params for run in self.history], pd.Index([run.id for run in self.history], name="run")
-        )
+        space = self._ledger.plan.parameters
+        rows = [space.by_element(run.params) for run in self.history]
+        frame = pd.DataFrame(rows, pd.Index([run.id for run in self.history], name="run"))
         columns = {key: [getattr(run, key) for run in self.history] for key in ("seed", "row", "reason")}
         square, signed = self._ledger.errors()[:, [run.id for run in self.history]]
         columns |= {
@@ -241,16 +245,17 @@ class Result:
         }
         row = ["row"] if self._ledger.plan.observations.rows else []
         for key in ("rmse", "mean_residual", "seed", *row, "reason"):
-            frame[f"run_{key}" if key in self.params else key] = columns[key]
+            frame[f"run_{key}" if key in space.names else key] = columns[key]
         return frame
 
     def _summary(self) -> tuple[list[tuple[str, ...]], list[str]]:
         "The cells of the parameter table, and the lines below it."
         table: list[tuple[str, ...]] = [("parameter", "estimate", "std. error", "95% interval")]
-        for i, (name, value, error, ends) in enumerate(zip(self.params, self.theta, self.stderr, self.interval())):
+        space = self._ledger.plan.parameters
+        for i, (name, value, error, ends) in enumerate(zip(space.names, self.theta, self.stderr, self.interval())):
             # Enough digits to tell the interval's ends apart.
             digits = int(np.clip(np.log10(abs(value) / error) + 2.5, 3, 7)) if 0 < error < abs(value) else 4
-            if i not in self._ledger.plan.parameters.free:
+            if i not in space.varying:
                 table.append((str(name), f"{value:g}", "fixed", ""))
             elif np.isnan(error):
                 table.append((str(name), f"{value:.{digits}g}", "unknown", ""))
@@ -278,6 +283,7 @@ class Result:
             *self._about_the_posterior(),
             *self._about_correlations(),
             *self._about_errors(),
+            *how_read(self._ledger),
             f"RMSE {self.rmse:.4g}, mean residual {self.mean_residual:.3g}, on {values}.",
             f"Method {self.method!r}, {kind} simulator: {counted(self.runs, 'run')}, {failed}{reused}.",
             f"Status: {self.status}; {self.stopped}.",
@@ -294,7 +300,7 @@ class Result:
         return [f"Posterior: {'; '.join(found)}."]
 
     def _about_correlations(self) -> list[str]:
-        names, covariance = list(self.params), self.covariance
+        names, covariance = self._ledger.plan.parameters.names, self.covariance
         known = np.flatnonzero(np.isfinite(self.stderr) & (self.stderr > 0))
         pairs = [(covariance[i, j] / self.stderr[i] / self.stderr[j], i, j) for i, j in combinations(known, 2)]
         strong = sorted((pair for pair in pairs if abs(pair[0]) >= _STRONG), key=lambda pair: -abs(pair[0]))
@@ -305,14 +311,9 @@ class Result:
     def _about_errors(self) -> list[str]:
         data, plan, parts = self._ledger.observations, self._ledger.plan, []
         for name, used, model, found in zip(data.names, data.used, self._models or (), self._estimates):
-            values = ", ".join(
-                f"{key}={'as given' if np.ndim(value) else f'{value:.3g}'}{' estimated' if key in found else ''}"
-                for key, value in vars(model).items()
-                if value is not None
-            )
             if used.any():
                 alone = name is None or (plan.errors and plan.errors.shared)
-                parts.append(f"{type(model).__name__}({values}){'' if alone else f' for {name}'}")
+                parts.append(f"{described(model, found)}{'' if alone else f' for {name}'}")
         priors = ", ".join(str(plan.parameters.names[prior.index]) for prior in plan.priors)
         return (
             [f"Errors: {'; '.join(dict.fromkeys(parts))}.{f' Priors on {priors}.' if priors else ''}"] if parts else []

@@ -13,12 +13,15 @@ from scipy.linalg import eigh
 
 from .._base import Array
 from .._problem.likelihood import Term
+from .._problem.parameters import Parameters
 from .._problem.priors import Prior
 from .._record.ledger import Ledger
-from .._record.nearby import Plane, exact_plane, noisy_plane
+from .._record.nearby import Plane, Runs, exact_plane, noisy_plane
 from .._record.scoring import Score
+from .elements import of_positions
 from .._search.contract import Fit, Spread
 from .._search.uncertainty import WEAK, half_widths
+from ..errors import Censored, Combined
 
 # %% ../../nbs/report/settling.ipynb #d626ceb1
 _STEP = 1e-3  # of a standard error, for slopes
@@ -29,11 +32,11 @@ _LEAST_SPARE = 0.5  # values that a series must have beyond those that the param
 _LEAST_DOF = 3  # the rule fails as rho nears 1, where the variance is already huge
 
 
-def plane_at(ledger: Ledger, point: Array, spread: Spread) -> Plane:
+def plane_at(runs: Runs, point: Array, spread: Spread, *, noisy: bool) -> Plane:
     "The outputs near the answer."
-    if ledger.noisy:
-        return noisy_plane(ledger.runs(), point)
-    return exact_plane(ledger.runs(), point, 1e-6 * np.eye(len(point)) if spread.finite is None else spread.finite)
+    if noisy:
+        return noisy_plane(runs, point)
+    return exact_plane(runs, point, 1e-6 * np.eye(len(point)) if spread.finite is None else spread.finite)
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Settled:
     expected: list[Array]  # the output at each one's observations
     plane: Plane
     spread: Spread
-    lopsided: tuple[int, ...] = ()  # parameters whose priors put much of the posterior outside their intervals
+    lopsided: tuple[int, ...] = ()  # elements of theta whose priors put much of the posterior outside their intervals
 
 
 def _spectrum(information: Array) -> tuple[Array, Array]:
@@ -68,13 +71,17 @@ class _Curvature:
         changes = [plain(plane.level + _STEP * s, theta) - plain(plane.level - _STEP * s, theta) for s in self.slopes]
         jacobian, self.box = np.array(changes) / (2 * _STEP), np.diag(self.size**2 + 1e-9)
         self.searched, self.priors, data = jacobian @ jacobian.T + self.box, self.box.copy(), jacobian @ jacobian.T
-        self.places = np.searchsorted(space.free, [prior.index for prior in score.priors])
-        self.units = self.size * space.stretch(theta)
-        for k, (prior, j) in enumerate(zip(score.priors, self.places)):
-            error = self.units[j]
+        places = np.searchsorted(space.varying, [prior.index for prior in score.priors])
+        moves, stretch = space.slopes(estimate.point) * self.size, space.stretch(theta)
+        self.bends = np.zeros(len(places))  # of each prior, in its element's position
+        for k, (prior, j) in enumerate(zip(score.priors, places)):
+            others, error = self.priors, np.linalg.norm(moves[j]) * stretch[j] + 1e-300
             for _ in range(6):  # a prior's curvature is read across the interval, whose length depends on it
-                self.priors[j, j] = self.box[j, j] + prior.information(theta, 2 * error) * self.units[j] ** 2
-                error = np.sqrt(error * self.units[j] * np.sqrt(_inverse(data + self.priors)[j, j]))
+                self.bends[k] = prior.information(theta, 2 * error) * stretch[j] ** 2
+                self.priors = others + self.bends[k] * np.outer(moves[j], moves[j])
+                error = (
+                    np.sqrt(error * stretch[j] * np.sqrt(moves[j] @ _inverse(data + self.priors) @ moves[j])) + 1e-300
+                )
             assert estimate.jacobian is not None
             self.searched += np.outer(*[estimate.jacobian[k - len(score.priors)] * self.size * score.unit] * 2)
         self.searched += 1e-11 * self.searched.trace() * np.eye(len(self.size))
@@ -89,7 +96,7 @@ class _Curvature:
         weighed, share = term.innovations(slopes * root), 1.0
         if exact:
             share = term.model.information(term.observed, mean) / term.model.precision(term.observed, mean)
-        return (weighed * share) @ weighed.T, weighed @ term.innovations(root * (term.observed - mean))
+        return (weighed * share) @ weighed.T, weighed @ term.innovations(root * (term.working(mean) - mean))
 
     def spare(self, terms: list[Term]) -> float:
         "The fewest values that any term with an unknown has left over, after its share of the parameters."
@@ -98,8 +105,8 @@ class _Curvature:
         left = [len(term.where) - float(np.sum(part * inverse)) for term, part in zip(terms, parts) if term.values]
         return min(left, default=np.inf)
 
-    def restricted(self, i: int, terms: list[Term]) -> tuple[Term, Array]:
-        "Term `i` with its unknowns estimated again, and the variance that they leave in each log variance."
+    def restricted(self, i: int, terms: list[Term]) -> tuple[Term, Array, Array]:
+        "Term `i` with its unknowns estimated again; the variance that they add to each log variance; and to the fit."
         others = self.priors + sum(self.of(k, term)[0] for k, term in enumerate(terms) if k != i)
         information, slope = self.of(i, self.score.terms[i])
         offset = np.linalg.pinv(information, 1e-10, hermitian=True) @ slope  # to where this term alone would fit best
@@ -126,7 +133,10 @@ class _Curvature:
         bends = [[cost(a + b) - cost(a - b) - cost(b - a) + cost(-a - b) for b in axes] for a in axes]
         values, vectors = np.linalg.eigh(np.array(bends) / _NUDGE**2)
         slopes = np.array([log_variances(a) - log_variances(-a) for a in axes]) / _NUDGE
-        return best, ((vectors.T @ slopes) ** 2 / np.maximum(values, _VAGUE)[:, None]).sum(0)
+        pulls = np.array([self.of(i, nudged(a))[1] - self.of(i, nudged(-a))[1] for a in axes]) / _NUDGE
+        moves = pulls @ _inverse(others + self.of(i, best)[0]) * isinstance(best.given, Censored | Combined)
+        slopes, moves = (vectors.T @ each / np.sqrt(np.maximum(values, _VAGUE))[:, None] for each in (slopes, moves))
+        return best, (slopes**2).sum(0), moves.T @ moves
 
 
 def _carried(spread: Spread, curvature: _Curvature, information: Array) -> tuple[Array, Array]:
@@ -144,33 +154,40 @@ def _carried(spread: Spread, curvature: _Curvature, information: Array) -> tuple
     return np.where(np.diag(~known), np.inf, finite), finite
 
 
-def _left_out(ledger: Ledger, prior: Prior, j: int, point: Array, spread: Spread, bend: float) -> float:
-    "The posterior probability outside the interval of parameter `j`, with its prior exact and all else normal."
+def _left_out(space: Parameters, prior: Prior, point: Array, spread: Spread, bend: float) -> float:
+    "The posterior probability outside the interval of its element, with the `prior` exact and all else normal."
+    j, spread, here = (
+        np.searchsorted(space.varying, prior.index),
+        of_positions(space, point, spread),
+        space.positions(point),
+    )
     assert spread.finite is not None
-    space, error = ledger.plan.parameters, np.sqrt(spread.finite[j, j]) + 1e-15
-    grid = np.unique(np.r_[np.linspace(0, 1, 400), point[j] + error * np.sinh(np.linspace(-5, 5, 400))].clip(0, 1))
-    middles, beside = (grid[1:] + grid[:-1]) / 2, np.clip(point[j] + np.array([-0.1, 0.1]) * error, 0, 1)
-    moved = (np.where(np.arange(len(point)) == j, at, point) for at in (*beside, *middles))
-    values = np.array([space.theta(at)[prior.index] for at in moved])
-    log, offsets = prior.log_density(values), middles - point[j]
+    error = np.sqrt(spread.finite[j, j]) + 1e-15
+    grid = np.unique(np.r_[np.linspace(0, 1, 400), here[j] + error * np.sinh(np.linspace(-5, 5, 400))].clip(0, 1))
+    middles, beside = (grid[1:] + grid[:-1]) / 2, np.clip(here[j] + np.array([-0.1, 0.1]) * error, 0, 1)
+    values = space.values(np.where(np.arange(len(here)) == j, np.r_[beside, middles][:, None], here))[:, prior.index]
+    log, offsets = prior.log_density(values), middles - here[j]
     slope = (log[1] - log[0]) / (np.ptp(beside) or 1)  # at the peak, the data's slope is the opposite of this
     log = log[2:] - slope * offsets - max(error**-2 - bend, 0) * offsets**2 / 2
-    mass = np.exp(log - log.max()) * np.diff(grid) * (values[2:] if space.log[j] else 1)
-    return float(mass[abs(offsets) > half_widths(spread)[j] + 0.5 / (space.levels[j] or np.inf)].sum() / mass.sum())
+    mass = np.exp(log - log.max()) * np.diff(grid) * (values[2:] if space.log[j] and not prior.flat else 1)
+    half = half_widths(spread)[j] + 0.5 / (space.whole_values[prior.index] or np.inf)
+    return float(mass[abs(offsets) > half].sum() / mass.sum())
 
 
 def settle(ledger: Ledger, score: Score, estimate: Fit) -> Settled:
     spread, terms = estimate.spread, list(score.terms)
-    plane = plane_at(ledger, estimate.point, spread)
+    plane = plane_at(ledger.runs(), estimate.point, spread, noisy=ledger.noisy)
     expected = score.reference or [plane.level[term.where].clip(-1e150, 1e150) for term in terms]
     if spread.covariance is None or spread.final:
         return Settled(terms, expected, plane, spread)
     at = expected if ledger.noisy else [term.possible(mean, 1e-6, 1e6) for term, mean in zip(terms, expected)]
     curvature, doubt = _Curvature(ledger, score, estimate, plane, at), np.zeros(len(estimate.point))
+    added = np.zeros((len(doubt),) * 2)
     for i in [i for i, term in enumerate(terms) if term.values]:
-        terms[i], variances = curvature.restricted(i, terms)
-        doubt += variances
+        terms[i], variances, covariance = curvature.restricted(i, terms)
+        doubt, added = doubt + variances, added + covariance
     information = curvature.priors + sum(curvature.of(i, term, exact=True)[0] for i, term in enumerate(terms))
+    information = _inverse(_inverse(information) + added) if added.any() else information
     covariance, finite = _carried(spread, curvature, information)
     spare = curvature.spare(terms)
     dof = 1 / (1 / spread.dof + np.minimum(doubt / 2, 1 / np.clip(spare, _LEAST_SPARE, _LEAST_DOF)) + 1e-12)
@@ -183,9 +200,8 @@ def settle(ledger: Ledger, score: Score, estimate: Fit) -> Settled:
     named = {j for group in spread.loose for j in group}
     weak = [(j,) for j in np.flatnonzero(covariance.diagonal() > WEAK**2).tolist() if j not in named]
     lopsided = [
-        j
-        for prior, j in zip(score.priors, curvature.places.tolist())
-        if _left_out(ledger, prior, j, estimate.point, spread, curvature.priors[j, j] / curvature.size[j] ** 2)
-        > _MOST_LEFT_OUT
+        prior.index
+        for prior, bend in zip(score.priors, curvature.bends)
+        if _left_out(ledger.plan.parameters, prior, estimate.point, spread, bend) > _MOST_LEFT_OUT
     ]
     return Settled(terms, expected, plane, replace(spread, loose=(*spread.loose, *weak)), tuple(lopsided))

@@ -15,6 +15,7 @@ from .._base import one_thread
 from .._record.fits import fit_of
 from .._record.ledger import Ledger
 from .diagnostics import ADVISORY, diagnose, fit_at, in_data_units, in_order
+from .elements import covariance_of
 from .forecast import expected_at
 from .history import history_of, steps_of
 from .result import Result, counted
@@ -80,11 +81,10 @@ def summarise(ledger: Ledger, stop: Stop | None = None) -> Result:
         rmse, mean_residual = in_data_units(ledger, fit_at(ledger, evidence, estimate)[0], expected)
         warnings = diagnose(ledger, evidence, estimate, expected, settled)
     estimates = {i: term.estimates for term in (settled.terms if settled else ()) for i in term.series}
-    theta, covariance = plan.theta(estimate.point), estimate.spread.covariance
-    stderr = np.zeros(len(theta))
-    stderr[space.free] = np.nan if covariance is None else np.sqrt(covariance.diagonal()) * space.stretch(theta)
+    theta = plan.theta(estimate.point)
+    stderr = np.sqrt(covariance_of(space, theta, estimate.spread).diagonal().clip(0))
     if estimate.posterior:
-        stderr[space.free] = space.theta(estimate.posterior.draws)[:, space.free].std(0)
+        stderr[space.varying] = space.theta(estimate.posterior.draws)[:, space.varying].std(0)
     history = history_of(ledger)
     stop = _why_stopped(ledger, len(history), stop)
     if stop and stop.premature:

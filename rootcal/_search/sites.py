@@ -29,14 +29,18 @@ class Column:
 
     def __init__(self, kind: type, *shape: int) -> None:
         self._store: Array = np.zeros((16, *shape), kind)
-        self.values = self._store[:0]
+        self._count = 0
+
+    @property
+    def values(self) -> Array:
+        "A view, which is taken afresh because a pickle would turn it into a copy."
+        return self._store[: self._count]
 
     def append(self, value: Any) -> None:
-        count = len(self.values)
-        if count == len(self._store):
+        if self._count == len(self._store):
             self._store = np.concatenate([self._store, self._store])
-        self._store[count] = value
-        self.values = self._store[: count + 1]
+        self._store[self._count] = value
+        self._count += 1
 
 
 class Table:

@@ -1,0 +1,224 @@
+"""Censored values, running totals, combined errors and known covariances, against their likelihoods written out."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import OBSERVED, codes, line, run
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+from statsmodels.tools.numdiff import approx_hess
+
+import rootcal
+from rootcal import errors
+
+TIMES, TRUTH, BOUNDS = np.linspace(0, 14, 60), np.array([40, 0.25]), [(5, 100), (0.02, 1)]
+MATRIX = 4 * (0.4 + 0.6 * np.eye(60))
+
+
+def decay(theta):
+    return theta[0] * np.exp(-theta[1] * TIMES)
+
+
+def totals(theta):
+    return decay(theta).cumsum()
+
+
+def censored(distribution, below=-np.inf, above=np.inf):
+    def log_likelihood(y, mean, *scales):
+        found = distribution(mean, *scales)
+        exact = found.logpmf(y) if hasattr(found, "logpmf") else found.logpdf(y)
+        return np.where(y <= below, found.logcdf(below), np.where(y >= above, found.logsf(above - 1e-9), exact)).sum()
+
+    return log_likelihood
+
+
+def on_increments(log_likelihood):
+    return lambda y, mean, *scales: log_likelihood(np.diff(y, prepend=0), np.diff(mean, prepend=0), *scales)
+
+
+def lognormal(mean, sigma):
+    return stats.lognorm(sigma, scale=mean)
+
+
+def combined(mean, additive, proportional):
+    return stats.norm(mean, np.hypot(additive, proportional * mean))
+
+
+def overdispersed(mean, size):
+    return stats.nbinom(size, size / (size + mean))
+
+
+def case(model, distribution, scales=(), below=-np.inf, above=np.inf):
+    """The model, the simulator, how data are drawn, their log likelihood, and the true values of its unknowns."""
+    adds = isinstance(model, errors.Cumulative)
+
+    def draw(rng):
+        y = distribution(decay(TRUTH), *scales).rvs(random_state=rng).astype(float)
+        return y.cumsum() if adds else y
+
+    log_likelihood = censored(distribution, below, above)
+    return model, totals if adds else decay, draw, on_increments(log_likelihood) if adds else log_likelihood, scales
+
+
+CASES = {
+    "below": case(errors.Censored(errors.LogNormal(), below=5), lognormal, [0.3], below=5),
+    "both": case(errors.Censored(errors.Normal(), 6, 25), stats.norm, [2], 6, 25),
+    "each": case(errors.Censored(errors.Normal(2), 3 + TIMES / 3), lambda m: stats.norm(m, 2), below=3 + TIMES / 3),
+    "counts": case(errors.Censored(errors.Poisson(), 4, 30), stats.poisson, (), 4, 30),
+    "combined": case(errors.Combined(), combined, [0.7, 0.15]),
+    "combined and known": case(errors.Combined(0.7, 0.15), lambda m: combined(m, 0.7, 0.15)),
+    "combined and censored": case(
+        errors.Censored(errors.Combined(0.7), 2), lambda m, p: combined(m, 0.7, p), [0.15], 2
+    ),
+    "totals": case(errors.Cumulative(errors.Poisson()), stats.poisson),
+    "overdispersed totals": case(errors.Cumulative(errors.NegativeBinomial()), overdispersed, [5]),
+    "normal totals": case(errors.Cumulative(errors.Normal()), stats.norm, [2]),
+    "covariance": (
+        errors.Normal(covariance=MATRIX),
+        decay,
+        lambda rng: rng.multivariate_normal(decay(TRUTH), MATRIX, method="cholesky"),
+        lambda y, mean: -(y - mean) @ np.linalg.solve(MATRIX, y - mean) / 2,
+        (),
+    ),
+}
+
+
+def maximised(name, seen):
+    _, simulate, _, log_likelihood, scales = CASES[name]
+
+    def cost(relative):
+        return -log_likelihood(seen, simulate(relative[:2] * TRUTH), *relative[2:] * np.array(scales))
+
+    best = optimize.minimize(cost, np.ones(2 + len(scales)), method="Nelder-Mead", options={"xatol": 1e-4}).x
+    return best[:2] * TRUTH, np.sqrt(np.linalg.inv(approx_hess(best, cost)).diagonal()[:2]) * TRUTH
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_fit_is_that_of_the_likelihood_and_the_posterior_agrees(name, tmp_path):
+    model, simulate, draw, *_ = CASES[name]
+    theta, stderr = maximised(name, seen := draw(np.random.default_rng(0)))
+    result = run(simulate, seen, BOUNDS, errors=model, journal=tmp_path / "a.db")
+    assert result.reliable and (abs(result.theta - theta) < 0.05 * stderr).all()
+    assert_allclose(result.stderr, stderr, rtol=0.08)  # ours allow for the fitted values, as n - 2 does
+    assert str(rootcal.load(tmp_path / "a.db")) == str(pickle.loads(pickle.dumps(result))) == str(result)
+    assert run(simulate, seen, BOUNDS, errors=model, journal=tmp_path / "a.db").runs == 40
+    whole = run(simulate, seen, BOUNDS, errors=model, reuse=result, posterior=True, budget=50)
+    assert whole.reliable and (abs(np.median(whole.sample(2000, 0), 0) - theta) < 0.35 * stderr).all()
+    assert_allclose(whole.stderr, stderr, rtol=0.17)
+    assert_allclose(*(np.diff(each.band(prediction=True), axis=0).mean() for each in (whole, result)), rtol=0.1)
+    assert len(result.plot("residuals").axes) == len(result.plot().axes) == 3
+
+
+@pytest.mark.parametrize("name", ["below", "combined", "totals", "normal totals", "covariance"])
+def test_intervals_and_forecasts_hold(name):
+    model, simulate, draw, *_ = CASES[name]
+    held = []
+    for seed in range(16):
+        seen = draw(np.random.default_rng(seed))
+        result = run(simulate, np.where(TIMES < 10, seen, np.nan), BOUNDS, errors=model, budget=30, seed=seed)
+        checks = (
+            (result.interval().T, TRUTH),
+            (np.array(result.band(prediction=True))[:, TIMES >= 10], seen[TIMES >= 10]),
+        )
+        held.append([result.reliable, *(np.mean((low <= y) & (y <= high)) for (low, high), y in checks)])
+    assert (np.mean(held, 0) >= 0.85).all()
+
+
+@pytest.mark.parametrize("name", ["counts", "totals", "combined and known"])
+def test_they_work_with_a_noisy_simulator(name):
+    model, simulate, draw, *_ = CASES[name]
+    theta, stderr = maximised(name, seen := draw(np.random.default_rng(0)))
+
+    def noisy(theta, rng):
+        found = decay(theta) * (1 + 0.05 * rng.standard_normal(60))
+        return found.cumsum() if simulate is totals else found
+
+    for posterior in (False, True):
+        result = run(noisy, seen, BOUNDS, errors=model, budget=180, posterior=posterior)
+        assert result.reliable and (abs(result.theta - theta) < 0.4 * stderr).all()
+        assert_allclose(result.stderr, stderr, rtol=0.2)
+
+
+def test_a_future_total_starts_from_the_last():
+    seen = np.where(TIMES < 5, CASES["totals"][2](np.random.default_rng(0)), np.nan)
+    result, first = run(totals, seen, BOUNDS, errors=errors.Cumulative(errors.Poisson())), np.isfinite(seen).sum()
+    ends = np.array(result.band(prediction=True))[:, first] - seen[first - 1]
+    assert_allclose(ends, stats.poisson(decay(result.theta)[first]).interval(0.95), atol=1)
+
+
+def test_a_forecast_has_its_own_weights():
+    seen = np.where(np.arange(10) < 7, OBSERVED, np.nan)
+    result = run(observed=seen, weights=1 / np.arange(1, 11), errors=errors.Normal(0.1))
+    for each in (result, pickle.loads(pickle.dumps(result))):
+        wide, narrow = (np.diff(each.band(prediction=new), axis=0)[0] for new in (True, False))
+        assert_allclose(np.sqrt(wide**2 - narrow**2), 3.92 * 0.1 * np.arange(1, 11), rtol=1e-3)
+
+
+@pytest.mark.parametrize("model", [errors.Poisson(), errors.NegativeBinomial(), errors.Autocorrelated(), None])
+def test_running_totals_are_recognised(model):
+    for seed in range(3):
+        result = run(totals, CASES["totals"][2](np.random.default_rng(seed)), BOUNDS, errors=model, budget=60)
+        assert "cumulative" in codes(result) and "Autocorrelated" not in " ".join(result.warnings)
+
+
+def test_counts_that_grow_fast_are_not_taken_for_totals():
+    def growth(theta):
+        return theta[0] * np.exp(theta[1] * np.arange(12))
+
+    for seed in range(8):
+        seen = np.random.default_rng(seed).poisson(growth([30, 0.4]))
+        assert run(growth, seen, BOUNDS, errors=errors.Poisson(), budget=45).reliable
+
+
+def test_values_below_a_limit_may_be_given_as_anything_below_it():
+    seen = CASES["below"][2](np.random.default_rng(0))
+    coded = [run(decay, np.where(seen < 5, code, seen), BOUNDS, errors=CASES["below"][0]) for code in (0, 5, -999)]
+    assert coded[0].reliable and len(set(map(str, coded))) == 1
+    with pytest.raises(ValueError, match="Censored"):
+        run(decay, np.where(seen < 5, 0, seen), BOUNDS, errors=errors.LogNormal())
+
+
+def test_probabilities_are_told_from_counts():
+    result = run(lambda theta: line(theta) / 30, OBSERVED.round(), errors=errors.Binomial(30))
+    assert codes(result) == ["probabilities"] and "Return expected counts" in result.warnings[0]
+
+
+def test_a_covariance_covers_repeats_series_and_labels():
+    matrix, design = MATRIX[:10, :10] / 40 + np.diag(np.arange(10) / 20), np.vander(np.arange(10), 2, increasing=True)
+    seen, names = OBSERVED + 0.3 * np.random.default_rng(0).standard_normal(10), list("abcdefghij")
+    covariance = np.linalg.inv(design.T @ np.linalg.solve(matrix, design))
+    for observed, simulate, given in [
+        ([seen, seen], line, 2 * matrix),
+        (pd.Series(seen, names), line, pd.DataFrame(matrix, names, names).iloc[::-1, ::-1]),
+        ({"x": seen[:4], "y": seen[4:]}, lambda t: {"y": line(t)[4:], "x": line(t)[:4]}, matrix),
+    ]:
+        result = run(simulate, observed, errors=errors.Normal(covariance=given))
+        assert_allclose(result.theta, covariance @ design.T @ np.linalg.solve(matrix, seen), rtol=1e-4)
+        assert_allclose(result.covariance, covariance, rtol=1e-3)
+        assert result.plot("residuals").axes
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (errors.Censored(errors.Normal(), below=[1, 2]), "below has shape"),
+        (errors.Censored(errors.Normal()), "needs a limit"),
+        (errors.Censored(errors.Normal(), 5, 3), "less than"),
+        (errors.Censored(errors.Normal(), below=99), "0 uncensored values"),
+        (errors.Censored(errors.Autocorrelated(), 3), "independent"),
+        (errors.Censored(errors.Cumulative(errors.Normal()), 3), "may wrap"),
+        (errors.Cumulative(errors.Poisson()), "falls by 1 at position 5"),
+        (errors.Cumulative(errors.Simulated()), "no wrapper"),
+        (errors.Combined(0, 0), "some variance"),
+        (errors.Combined(-1), "not negative"),
+        (errors.Normal(covariance=np.ones((10, 10))), "not positive definite"),
+        (errors.Normal(covariance=np.tri(10)), "not symmetric"),
+        (errors.Normal(covariance=np.eye(9)), "has shape"),
+        (errors.Normal(1, np.eye(10)), "not both"),
+    ],
+)
+def test_bad_values_are_refused_before_any_run(model, words):
+    with pytest.raises(ValueError, match=words):
+        run(lambda theta: pytest.fail("it ran"), [1, 2, 3, 4, 5, 4, 6, 7, 8, 9], errors=model)

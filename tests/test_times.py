@@ -1,0 +1,208 @@
+"""Each observation knows its series and its time, and one path reads every value."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pint
+import polars as pl
+import pyarrow as pa
+import pytest
+import xarray as xr
+from conftest import OBSERVED, codes, line, run
+from numpy.testing import assert_allclose
+
+import rootcal
+from rootcal import errors
+
+Q = pint.get_application_registry().Quantity
+DAYS = pd.date_range("2021-03-01", periods=40, name="date")
+LAGS = abs(np.subtract.outer(range(40), range(40)))
+WELLS = np.random.default_rng(0).multivariate_normal(np.full(40, 2), 0.09 * 0.9**LAGS, 4, method="cholesky")
+WIDE = pd.DataFrame(WELLS.T, DAYS, pd.Index(list("abcd"), name="well"))
+LONG = WIDE.stack().rename("level")
+TABLE = LONG.reset_index()
+CALENDAR = TABLE.assign(year=TABLE.date.dt.year, month=TABLE.date.dt.month, day=TABLE.date.dt.day)
+CUBE = xr.DataArray(WELLS, {"well": list("abcd"), "date": DAYS})
+LAYOUTS = {
+    "two levels": LONG,
+    "shuffled": LONG.swaplevel().sample(frac=1, random_state=0),
+    "plain columns": TABLE,
+    "numbered": pd.Series(LONG.to_numpy(), pd.MultiIndex.from_product([range(40), range(4)], names=["day", "id"])),
+    "calendar": CALENDAR.set_index(["well", "year", "month", "day"]).level,
+    "polars": pl.from_pandas(TABLE),
+    "polars with a remark": pl.from_pandas(TABLE.assign(remark=["dry", None, None, None, None] * 32)),
+    "arrow": pa.Table.from_pandas(TABLE),
+    "xarray": CUBE,
+    "xarray, stacked": CUBE.stack(row=["date", "well"]),
+    "xarray, as a list": xr.DataArray(
+        TABLE.level.to_numpy(), {name: ("row", TABLE[name].tolist()) for name in ("date", "well")}, "row"
+    ),
+}
+
+
+def level_of(observed, **options):
+    shape = observed.shape[:1] if hasattr(observed, "columns") else observed.shape
+    return run(lambda theta: np.full(shape, theta[0]), observed, [(-5, 9)], budget=20, **options)
+
+
+def generalised(values, correlation, sigma):
+    weights = np.linalg.solve(correlation, np.ones(len(correlation)))
+    return np.mean(values @ weights) / weights.sum(), sigma / np.sqrt(weights.sum() * values.size / len(weights))
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_each_well_is_a_series_in_any_layout(layout):
+    result = level_of(LAYOUTS[layout], errors=errors.Autocorrelated(0.9, 0.3))
+    assert_allclose([*result.theta, *result.stderr], generalised(WELLS, 0.9**LAGS, 0.3), rtol=1e-3)
+    assert result.reliable and "4 series of 40 days" in str(result) == str(pickle.loads(pickle.dumps(result)))
+    assert "correlated" in codes(level_of(LAYOUTS[layout]))
+
+
+def test_columns_that_the_simulator_hands_back_are_labels_too():
+    table = pd.DataFrame({"day": np.repeat(range(40), 4), "well": np.tile(range(4), 40), "level": LONG.to_numpy()})
+    model = {"level": errors.Autocorrelated(0.9, 0.3)}
+    model |= {name: errors.Normal(1) for name in ("day", "well")}
+    result = run(lambda theta: table.assign(level=theta[0]), table, [(-5, 9)], errors=model)
+    assert_allclose([*result.theta, *result.stderr], generalised(WELLS, 0.9**LAGS, 0.3), rtol=1e-3)
+
+
+@pytest.mark.parametrize("observed", [WELLS, WELLS.T, LONG.droplevel("well"), WIDE.sample(frac=1, random_state=0)])
+def test_persistent_errors_are_noticed_without_names(observed):
+    assert "correlated" in codes(run(lambda theta: np.full(observed.shape, theta[0]), observed, [(-5, 9)]))
+
+
+def test_each_well_has_a_line_of_its_own():
+    model = next(line for line in level_of(LONG).plot().axes[0].lines if line.get_label() == "model")
+    assert np.isnan(model.get_ydata()).sum() == 3 and (model.get_xdata()[:40] == DAYS).all()
+
+
+KEPT = np.sort(np.random.default_rng(1).choice(40, 25, replace=False))
+UNEVEN = DAYS[KEPT]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        UNEVEN.tz_localize("Europe/London"),  # the clocks change among them
+        UNEVEN.strftime("%Y%m%d").astype(int),
+        UNEVEN.strftime("%Y%m%d").astype(float),
+        UNEVEN.to_period("D"),
+        pd.Index(UNEVEN.date),
+        *map(UNEVEN.strftime, ["%Y%m%d", "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M+01:00", "%d/%m/%Y", "%b %d, %Y"]),
+    ],
+)
+def test_dates_mean_the_same_in_any_spelling(labels):
+    result = level_of(pd.Series(WELLS[0, KEPT], labels), errors=errors.Autocorrelated(0.9, 0.3))
+    exact = generalised(WELLS[0, KEPT], 0.9 ** LAGS[np.ix_(KEPT, KEPT)], 0.3)
+    assert_allclose([*result.theta, *result.stderr], exact, rtol=1e-3)
+    assert result.reliable and "25 days" in str(result)
+
+
+@pytest.mark.parametrize("frequency", ["7D", "MS", "ME"])
+def test_an_empty_row_does_not_change_what_rho_means(frequency):
+    seen = pd.Series(WELLS[0], pd.date_range("2021-01-01", periods=40, freq=frequency))
+    padded = seen.reindex(seen.index.insert(1, seen.index[0] + pd.Timedelta("2D")))
+    for observed in (seen, padded):
+        result = level_of(observed, errors=errors.Autocorrelated(0.9, 0.3))
+        assert_allclose(result.stderr, generalised(WELLS[0], 0.9**LAGS, 0.3)[1], rtol=1e-3)
+
+
+def test_an_ambiguous_time_is_said_to_be_so():
+    unnamed = pd.Series(LONG.to_numpy(), pd.MultiIndex.from_product([range(1, 41), range(1, 5)]))
+    months = pd.Series(WELLS[0, :8], [f"01/{month:02}/2021" for month in range(1, 9)])
+    for observed, words in ((unnamed, "taken for the time"), (months, "day or the month first")):
+        with pytest.warns(UserWarning, match=words):
+            assert "unmatched" in codes(level_of(observed, errors=errors.Autocorrelated(0.9, 0.3)))
+        assert words in str(level_of(observed))
+    with pytest.raises(ValueError, match="add their names to the index"):
+        level_of(LONG.droplevel("well"), errors=errors.Autocorrelated())
+
+
+SPOILT = np.where(np.arange(10) == 0, 99, OBSERVED)
+TEN = pd.date_range("2024-03-27", periods=10, tz="Europe/London")
+
+
+@pytest.mark.parametrize(
+    ("observed", "simulate"),
+    [
+        ([np.ma.masked_equal(SPOILT, 99), np.ma.array(OBSERVED)], line),
+        ({"y": (np.ma.masked_equal(SPOILT, 99), OBSERVED)}, line),
+        ([np.ma.masked, *OBSERVED[1:]], line),
+        ([Q(OBSERVED, "m"), Q(100 * OBSERVED, "cm")], lambda t: Q(line(t) / 1000, "km")),
+        (Q(OBSERVED, "m"), lambda t: [Q(100 * value, "cm") for value in line(t)]),
+        ([pd.Series(OBSERVED, TEN)[2:], pd.Series(OBSERVED, TEN)[::-1]], lambda t: pd.Series(line(t), TEN)),
+        ([pd.Series(SPOILT).drop([0, 4]), pd.Series(OBSERVED).drop(7)], line),
+        ([xr.DataArray(OBSERVED, {"t": range(10)})[::step] for step in (1, -1)], line),
+        ([{"y": OBSERVED, "z": OBSERVED}, {"z": OBSERVED}], lambda t: {"y": line(t), "z": line(t)}),
+        ([pl.DataFrame({"t": TEN.to_series(), "y": OBSERVED})[::step] for step in (1, -1)], line),
+        (
+            pd.Series(OBSERVED, TEN.astype("timestamp[us, tz=Europe/London][pyarrow]")),
+            lambda t: pd.Series(line(t), TEN.tz_convert("Asia/Tokyo"))[::-1],
+        ),
+        (pd.Series(OBSERVED, TEN.astype(object)), lambda t: pd.Series(line(t), TEN)[::-1]),
+        (pd.Series(OBSERVED, TEN).to_frame("y"), lambda t: pa.table({"t": TEN[::-1], "y": line(t)[::-1]})),
+        (xr.DataArray(OBSERVED, {"columns": range(10)}), lambda t: xr.DataArray(line(t), {"columns": range(10)})[::-1]),
+    ],
+)
+def test_no_value_loses_its_mask_unit_zone_or_labels(observed, simulate):
+    result = run(simulate, observed, budget=25)
+    assert_allclose(result.theta, [2, 0.5], atol=1e-6)
+    assert result.reliable and result.labelled() is not None
+
+
+@pytest.mark.parametrize("sigma", [Q(0.3, "degC"), Q(0.54, "degF"), Q(np.full(10, 300), "mK"), [Q(0.3, "K")] * 10])
+@pytest.mark.parametrize("unit", ["K", "degC"])
+def test_the_size_of_an_error_is_a_difference(sigma, unit):
+    result = run(lambda theta: Q(line(theta), unit), Q(OBSERVED, unit), errors=errors.Normal(sigma), budget=20)
+    assert_allclose(result.errors.sigma, 0.3)
+
+
+def test_every_argument_of_an_error_model_is_converted():
+    def stated(model, observed=Q(OBSERVED, "m")):  # noqa: B008
+        return rootcal.Study(observed, [(0, 1)], budget=20, errors=model)._ledger.plan.errors.models
+
+    assert_allclose(stated(errors.LogNormal(Q(10, "percent")))[0].sigma, 0.1)
+    assert_allclose(stated(errors.Censored(errors.Normal(), Q(220, "cm")))[0].below, 2.2)
+    assert_allclose(stated(errors.Normal(covariance=Q(np.eye(10), "cm**2")))[0].covariance, 1e-4 * np.eye(10))
+    both = stated(errors.Normal([Q(1, "cm"), Q(1, "min")]), {"a": Q(OBSERVED, "m"), "b": Q(OBSERVED, "s")})
+    assert_allclose([model.sigma for model in both], [0.01, 60])
+
+
+@pytest.mark.parametrize("labels", [TEN.to_series(), (TEN - TEN[0]).to_series()])
+def test_polars_gets_its_labels_back(labels):
+    observed = pl.DataFrame({"t": labels, "y": OBSERVED}).with_columns(pl.col("t").dt.cast_time_unit("us"))
+    result = run(lambda theta: observed.with_columns(y=line(theta))[::-1], observed, budget=20)
+    assert result.labelled()["t"].equals(observed["t"], check_dtypes=True)
+    assert_allclose(result.labelled()["y"], OBSERVED)
+
+
+def test_years_that_an_older_pandas_stored_are_still_years():
+    years = pd.period_range("2001", periods=10, freq="Y")
+    state = run(observed=pd.Series(OBSERVED, years), budget=20).__getstate__()
+    state["series"][0]["labels"]["axes"][0]["levels"][0][-1] = "A-DEC"
+    (old := rootcal.Result.__new__(rootcal.Result)).__setstate__(state)
+    assert old.labelled().index.equals(years)
+    assert run(observed=pd.Series(OBSERVED, years), reuse=old, budget=1).reused == 20
+
+
+@pytest.mark.parametrize(
+    ("observed", "output", "words"),
+    [
+        (pd.Series([*OBSERVED[:9], np.nan]).dropna(), pd.Series(OBSERVED), "keep them as NaN"),
+        (OBSERVED, np.broadcast_to(0.0, 10**10), "10,000,000,000 values"),
+        ({"y": OBSERVED}, {"y": range(10**10)}, "10,000,000,000 values"),
+    ],
+    ids=["dropped", "huge", "huge series"],
+)
+def test_an_output_that_cannot_fit_is_refused_at_the_first_run(observed, output, words):
+    calls = []
+    with pytest.raises(ValueError, match=words):
+        run(lambda theta: calls.append(theta) or output, observed)
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("kind", [list, pd.Series, lambda y: pd.DataFrame({"y": y}), lambda y: pl.DataFrame({"y": y})])
+def test_the_cell_that_is_no_number_is_the_one_named(kind):
+    with pytest.raises(ValueError, match="'<3' at position 2.*Censored"):
+        run(observed=kind(["5.5", "4", "<3", "<3", "<3"]))
