@@ -408,3 +408,30 @@ def test_a_stored_fit_goes_when_a_run_is_added(tmp_path):
             study.tell(job, noisy_line(job.theta, job.rng))
         assert story(rootcal.load(tmp_path / "s.db")) == story(study.result())
         assert (study.result().theta != first.theta).all()
+
+
+def arguments_5():
+    days = pd.date_range("2024-03-01", periods=12)
+
+    def simulate(theta):
+        return {"flow": pd.Series(np.r_[np.inf, -1, line(theta)], days), "unseen": theta[:1]}
+
+    return simulate, {"flow": pd.Series(OBSERVED, days[2:]).drop(days[5])}
+
+
+def test_a_version_5_journal_opens_whole_and_continues(tmp_path):
+    """The fixture was written by this very call with budget=8."""
+    path = shutil.copy(ROOT / "tests/journal-v5.db", tmp_path)
+    assert rootcal.load(path).runs == 8 and sql(path, "PRAGMA user_version") == [(5,)]
+    assert run(*arguments_5(), journal=path).reliable and sql(path, "PRAGMA user_version") == [(FORMAT,)]
+    for record in rootcal.load(path).history:
+        assert_array_equal(record.extra["flow"], np.r_[np.inf, -1, line(record.theta)])
+        assert_array_equal(record.extra["unseen"], record.theta[:1])
+
+
+def test_rows_that_were_not_observed_cost_only_their_own_room(tmp_path):
+    hours = pd.date_range("2020", periods=20_050, freq="h")
+    seen = pd.Series(np.resize(OBSERVED, 20_050), hours)[50:]
+    for name, start in (("all.db", 0), ("observed.db", 50)):
+        run(lambda t, start=start: pd.Series(np.resize(line(t), 20_050), hours)[start:], seen, journal=tmp_path / name)
+    assert (tmp_path / "all.db").stat().st_size < 1.15 * (tmp_path / "observed.db").stat().st_size

@@ -7,6 +7,7 @@ __all__ = ['Run', 'Study', 'load']
 
 # %% ../../nbs/drive/study.ipynb #cad57cc9
 import os
+import sys
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator
@@ -258,7 +259,7 @@ class Study:
             self._remark("unmatched", unmatched(outcome.doubt))
         if self._journal:
             self._journal.finish(number, outcome)
-        ledger.end(number, replace(outcome, doubt=""))
+        ledger.end(number, replace(outcome, doubt="", labels=sys.intern(outcome.labels)))
         self._queue.pop(number, None)
         if not ledger.open and len(ledger.entries) >= ledger.plan.most_runs:
             self._keep_fit()  # the caller need not ask again

@@ -6,8 +6,9 @@
 __all__ = ['CUT_SHORT', 'DISCARDED', 'Discard', 'Outcome', 'read_output']
 
 # %% ../../nbs/problem/outputs.ipynb #e9e01653
+import hashlib
 import json
-import sys
+import pickle
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -20,7 +21,7 @@ from .labels import Axis, CutShort, Level, ShapeError, look_up
 from .observations import Layout, Observations, as_labelled, near_match, squeezed, title
 from .series import Series
 from .tables import label_columns
-from .values import axes_of, by_name, check_readable, library_of, numbers, unit_of
+from .values import axes_of, by_name, check_readable, library_of, numbers, stacked, unit_of
 
 # %% ../../nbs/problem/outputs.ipynb #c9dfb6fb
 CUT_SHORT = "the output is incomplete: "  # begins the reason of such a run
@@ -61,8 +62,8 @@ def read_output(data: Observations, output: Any, row: int | None = None) -> Outc
         return Outcome(reason=reason)
     named = None if data.names == [None] else data.named_parts(output, "the output")
     parts, rows = _parts(data, output, named), None if row is not None else _row_labels(data, output, named)
-    flat, layout, extra, doubt = [], [], _unobserved(data, named), ""
-    kept = {name: (named or {})[name] for name in extra}
+    flat, layout, extra, doubt = list[Array](), [], _unobserved(data, named), ""
+    forms = {name: _form((named or {})[name], rows) for name in extra}
     for whole, used, part in zip(data.series, data.used, parts):
         series, used = (whole, used) if row is None else (whole.row(row), used[row])
         what = title("the output", series.name)
@@ -82,24 +83,38 @@ def read_output(data: Observations, output: Any, row: int | None = None) -> Outc
         if reason := _some_missing(values, np.asarray(used.any(0)) if repeated else used):
             return Outcome(reason=f"{what} is {reason}")
         if aligned.whole is not None:
-            extra[series.name or "output"], kept[series.name or "output"] = (
-                aligned.whole,
-                as_labelled(series, part, what),
-            )
+            name, given = series.name or "output", stacked(as_labelled(series, part, what), what)
+            unit = (
+                series.unit if series.unit and unit_of(given) and not aligned.doubt else unit_of(given)
+            )  # it was converted
+            extra[name] = aligned.whole
+            forms[name] = _form(given, rows) | {
+                "unit": unit,
+                "places": aligned.places,
+                "start": sum(each.size for each in flat),
+            }
         if aligned.doubt:
             doubt = f"{what} was taken as it stands, although {aligned.doubt}"
         flat.append(values.ravel())
         layout.append(repeated)
-    return Outcome(np.concatenate(flat), tuple(layout), extra=extra, doubt=doubt, labels=_labels_of(kept, rows))
+    return Outcome(np.concatenate(flat), tuple(layout), extra=extra, doubt=doubt, labels=_as_json(forms))
 
 
-def _labels_of(parts: dict[str, Any], rows: "_Rows | None") -> str:
-    forms = {}
-    for name, part in parts.items():
-        axes = (rows.theirs,) if rows and np.shape(part) == rows.theirs.levels[0].values.shape else axes_of(part)
-        if axes or unit_of(part):
-            forms[name] = {"axes": [axis.to_plain() for axis in axes], "unit": unit_of(part)}
-    return sys.intern(json.dumps(forms))  # most runs have the same
+def _form(part: Any, rows: "_Rows | None") -> dict[str, Any]:
+    in_rows = rows and np.shape(part) == rows.theirs.levels[0].values.shape
+    return {"axes": (rows.theirs,) if rows and in_rows else axes_of(part), "unit": unit_of(part)}
+
+
+_LAST_FORMS: dict[bytes, str] = {}  # most runs have the same, and many labels are slow to write out
+
+
+def _as_json(forms: dict[str, dict[str, Any]]) -> str:
+    forms = {name: form for name, form in forms.items() if form["axes"] or form["unit"]}
+    if (text := _LAST_FORMS.get(key := hashlib.sha256(pickle.dumps(forms)).digest())) is None:
+        text = json.dumps(forms, default=lambda part: part.to_plain() if isinstance(part, Axis) else part.tolist())
+        _LAST_FORMS.clear()
+        _LAST_FORMS[key] = text
+    return text
 
 
 def _nothing_in(data: Observations, output: Any) -> str | None:

@@ -20,7 +20,8 @@ from typing import Any, NamedTuple
 # %% ../../nbs/record/code.ipynb #44d0cdd6
 class Code(NamedTuple):
     python: str
-    digest: str
+    digest: str  # of the instructions
+    values: dict[str, list[str]] | None = None  # for each thing that it reads, the digests that count as unchanged
 
 
 def code_of(simulate: object) -> Code:

@@ -14,6 +14,7 @@ import sqlite3
 import sys
 from collections.abc import Iterator
 from contextlib import closing, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ from .plan import Entry, Plan
 from .._search.contract import Fit
 
 # %% ../../nbs/record/journal.ipynb #76b4c031
-FORMAT = 5
+FORMAT = 6
 _APPLICATION = 0x5243414C  # "RCAL"
 _FEATURES = """CREATE TABLE features (  -- numbers that describe the rows of inputs, if the method needs them
     shape TEXT NOT NULL,  -- JSON
@@ -41,9 +42,14 @@ _FIT = """CREATE TABLE fit (  -- of the runs as they are; empty while the study 
     value TEXT NOT NULL,  -- JSON; for an array, its shape
     array BLOB
 )"""
+_FORMS = """CREATE TABLE forms (  -- what many runs have in common
+    id INTEGER PRIMARY KEY,
+    labels TEXT NOT NULL  -- JSON: for each of extra, its labels, its unit, and the places in it that output holds
+)"""
 _SCHEMA = (
     _FEATURES,
     _FIT,
+    _FORMS,
     """CREATE TABLE study (  -- the plan's settings, a digest of the simulator's code, remarks, the search's state
         key TEXT PRIMARY KEY,
         value TEXT NOT NULL  -- JSON
@@ -63,19 +69,29 @@ _SCHEMA = (
     """CREATE TABLE runs (  -- a run with neither output nor reason is under way
         id INTEGER PRIMARY KEY,
         batch INTEGER NOT NULL,
-        trial INTEGER,  -- runs that make up one residual share it; NULL for a test of noise or outage
+        trial INTEGER,  -- runs that make up one residual share it; NULL for a run that only tests something
         point TEXT NOT NULL,  -- JSON: the free parameters on the unit cube
         theta TEXT NOT NULL,  -- JSON: all parameters, as the simulator got them
         input_row INTEGER,
         stream INTEGER,  -- set under common random numbers
         layout TEXT,  -- JSON: for each series, whether it was observed repeatedly
         reason TEXT,  -- why it failed
-        extra TEXT,  -- JSON: unobserved series, and in full any that were cut to the observed labels
+        extra TEXT,  -- JSON: the shapes of unobserved series, and of any that were cut to the observed labels
         output BLOB,  -- one value for each observed output, gaps included, series after series
-        labels TEXT  -- JSON: the labels and units of extra
+        labels TEXT,  -- only in a run that an earlier version wrote
+        form INTEGER,  -- its row of forms
+        rest BLOB,  -- those values of extra that output does not hold
+        repeats INTEGER,  -- the run that it makes again, to test the simulator
+        seeds TEXT  -- JSON: its random numbers, if they come from another run
     )""",
 )
-_ADDED = {2: _FEATURES, 4: "ALTER TABLE runs ADD COLUMN labels TEXT", 5: _FIT}  # in each version
+_COLUMNS = "form INTEGER", "rest BLOB", "repeats INTEGER", "seeds TEXT"
+_ADDED = {  # in each version
+    2: [_FEATURES],
+    4: ["ALTER TABLE runs ADD COLUMN labels TEXT"],
+    5: [_FIT],
+    6: [_FORMS, *(f"ALTER TABLE runs ADD COLUMN {column}" for column in _COLUMNS)],
+}
 
 # %% ../../nbs/record/journal.ipynb #60822436
 #| code-fold: true
@@ -98,30 +114,57 @@ def upgrade(db: sqlite3.Connection) -> None:
     if (version := db.execute("PRAGMA user_version").fetchone()[0]) < FORMAT:
         changes = [*_SCHEMA, f"PRAGMA application_id = {_APPLICATION}"]
         if version:
-            changes = [change for since, change in _ADDED.items() if version < since]
+            changes = [change for since, added in _ADDED.items() if version < since for change in added]
         for statement in (*changes, f"PRAGMA user_version = {FORMAT}"):
             db.execute(statement)
 
 
+@lru_cache(4)
+def _copies(labels: str) -> dict[str, tuple[Array, Array]]:
+    "For each of `extra` that was cut, the places in it that the output holds, and where it holds them."
+    forms = {name: form for name, form in json.loads(labels).items() if "places" in form}
+    places = {name: np.array(form["places"], int) for name, form in forms.items()}
+    return {name: (each[each >= 0], forms[name]["start"] + np.flatnonzero(each >= 0)) for name, each in places.items()}
+
+
+def _is_rest(name: str, size: int, labels: str) -> Array:
+    rest = np.ones(size, bool)
+    rest[_copies(labels).get(name, [[]])[0]] = False
+    return rest
+
+
 def outcome_to_row(outcome: Outcome) -> dict[str, Any]:
-    "The columns of `runs` that hold an outcome."
-    worked = outcome.output is not None
+    "The columns of `runs` that hold an outcome, with its `labels` in place of their `form`."
+    worked, extra = outcome.output is not None, outcome.extra.items()
     return {
         "layout": json.dumps(outcome.layout) if worked else None,
         "reason": outcome.reason,
-        "extra": json.dumps({name: values.tolist() for name, values in outcome.extra.items()}),
+        "extra": json.dumps({name: values.shape for name, values in extra}),
         "output": None if outcome.output is None else blob(outcome.output),
         "labels": outcome.labels,
+        "rest": b"".join(blob(values.ravel()[_is_rest(name, values.size, outcome.labels)]) for name, values in extra),
     }
 
 
 def _outcome(
-    layout: str, reason: str | None, extra: str, output: bytes | None, labels: str | None = None
+    layout: str,
+    reason: str | None,
+    extra: str,
+    output: bytes | None,
+    labels: str | None = None,
+    rest: bytes | None = None,
 ) -> Outcome | None:
     if output is None:
         return None if reason is None else Outcome(reason=reason)
-    kept = {name: np.array(values) for name, values in json.loads(extra).items()}
-    return Outcome(_array(output), tuple(json.loads(layout)), extra=kept, labels=sys.intern(labels or "{}"))
+    labels, kept = sys.intern(labels or "{}"), {name: np.array(values) for name, values in json.loads(extra).items()}
+    for name, shape in kept.items() if rest is not None else ():
+        values = np.empty(int(shape.prod()))
+        own = _is_rest(name, values.size, labels)
+        values[own], rest = _array(rest or b"")[: own.sum()], (rest or b"")[8 * own.sum() :]
+        places, copies = _copies(labels).get(name, ([], []))
+        values[places] = _array(output)[copies]
+        kept[name] = values.reshape(shape.astype(int))
+    return Outcome(_array(output), tuple(json.loads(layout)), extra=kept, labels=labels)
 
 
 def waiting_room(path: Path) -> Path:
@@ -133,7 +176,9 @@ def waiting_runs(path: Path, ledger: Ledger) -> Iterator[tuple[int, Outcome]]:
     for file in sorted(waiting_room(path).glob("*.json")):
         with suppress(FileNotFoundError):  # the writer has just moved it into the journal
             row, number = json.loads(file.read_text(encoding="utf-8")), int(file.stem)
-            outcome = _outcome(**row | {"output": row["output"] and bytes.fromhex(row["output"])})
+            outcome = _outcome(
+                **row | {key: bytes.fromhex(row[key]) for key in ("output", "rest") if row.get(key) is not None}
+            )
             if outcome and number in ledger.open:
                 yield number, outcome
 
@@ -180,11 +225,13 @@ def _decode(db: sqlite3.Connection, version: int) -> tuple[Ledger, dict[str, Any
         form = _first_labels(*form) if isinstance(form, list) else form
         series.append(Series.restore(name, _array(observed).reshape(json.loads(shape)), form))
         weights.append(_array(weight).reshape(json.loads(shape)))
-    entries = []
-    for number, batch, trial, point, theta, row, stream, *ended in db.execute("SELECT * FROM runs ORDER BY id"):
-        outcome = _outcome(*ended)
+    entries, forms = [], dict(db.execute("SELECT id, labels FROM forms")) if version > 5 else {}
+    for number, batch, trial, point, theta, row, stream, *more in db.execute("SELECT * FROM runs ORDER BY id"):
+        layout, reason, extra, output, labels, form, rest, repeats, seeds = (more + [None] * 5)[:9]
+        outcome = _outcome(layout, reason, extra, output, forms.get(form, labels), rest)
+        point, theta = np.array(json.loads(point)), np.array(json.loads(theta))
         entries.append(
-            Entry(number, batch, trial, np.array(json.loads(point)), np.array(json.loads(theta)), row, stream, outcome)
+            Entry(number, batch, trial, point, theta, row, stream, outcome, repeats, json.loads(seeds or "null"))
         )
     notes = [json.loads(note) for (note,) in db.execute("SELECT note FROM batches ORDER BY id")]
     found = db.execute("SELECT shape, features FROM features").fetchone() if version > 1 else None

@@ -16,7 +16,7 @@ from .migration import note_from, state_from
 from .plan import Entry, Plan
 
 # %% ../../nbs/record/pickled.ipynb #eb3462ee
-VERSION = 4
+VERSION = 5
 
 
 def to_plain(ledger: Ledger) -> dict[str, Any]:

@@ -72,11 +72,18 @@ class Plan:
 
     def random(self, entry: "Entry") -> tuple[np.random.SeedSequence, int]:
         "A run's random stream, and its integer seed."
+        base, *key, seed = self.seeds(entry)
+        return np.random.SeedSequence(base, spawn_key=key), seed
+
+    def seeds(self, entry: "Entry") -> list[int]:
+        "The entropy of that stream, its key, and the seed."
+        if entry.seeds:
+            return entry.seeds
         shared = entry.stream is not None
         number = entry.id if entry.stream is None else entry.stream * max(self.observations.rows, 1) + (entry.row or 0)
         base = self.seed + (self.reused << 64)  # so that new runs do not repeat the draws of reused ones
         seed = _scramble(_scramble(base % (2**31 - 1) + 1) + 2 * number + shared)
-        return np.random.SeedSequence(base, spawn_key=(int(shared), number)), seed
+        return [base, int(shared), int(number), int(seed)]
 
     def setting(self, noisy: bool) -> Setting:
         return Setting(
@@ -140,6 +147,8 @@ class Entry:
     row: int | None
     stream: int | None
     outcome: Outcome | None = None  # None while it is under way
+    repeats: int | None = None  # the run that it makes again, to test that the simulator is the same
+    seeds: list[int] | None = None  # if they are those of another run, or of another study
 
     @property
     def output(self) -> Array | None:

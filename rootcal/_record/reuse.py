@@ -11,6 +11,7 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,13 @@ class Source:
     noisy: bool | None = None
 
 
+@lru_cache(1)
+def _forms(labels: str) -> dict[str, tuple[tuple[Axis, ...], str | None]]:
+    return {
+        name: (tuple(map(Axis.from_plain, form["axes"])), form["unit"]) for name, form in json.loads(labels).items()
+    }
+
+
 def _as_returned(plan: Plan, entry: Entry, outcome: Outcome) -> Any:
     assert outcome.output is not None
     data, parts = plan.observations, dict[Any, Any]()
@@ -48,9 +56,9 @@ def _as_returned(plan: Plan, entry: Entry, outcome: Outcome) -> Any:
         series = whole if entry.row is None else whole.row(entry.row)
         parts[series.name] = Labelled(part, series.axes[series.values.ndim - part.ndim :], series.unit)
     for name, values in outcome.extra.items():
-        key, form = None if data.names == [None] else name, json.loads(outcome.labels).get(name)
+        key, form = None if data.names == [None] else name, _forms(outcome.labels).get(name)
         if form is not None:
-            parts[key] = Labelled(values, tuple(map(Axis.from_plain, form["axes"])), form["unit"])
+            parts[key] = Labelled(values, *form)
         elif key not in parts:  # earlier versions kept no labels with it
             parts[key] = values
     return parts.get(None, parts)

@@ -118,6 +118,7 @@ class Journal:
         self._state = (0, 0)  # how many runs the file should hold, and how many of them have ended
         self._version: int | None = None  # SQLite changes this when another connection commits
         self._unsaved: dict[int, Outcome] = {}
+        self._forms: dict[str, int] = {}  # the latest row of that table
         self._facts: dict[str, Any] = {}  # rows of the table `study` that go with the next commit
 
     def claim(self) -> sqlite3.Connection:
@@ -139,7 +140,7 @@ class Journal:
 
     def _commit(self, write: Callable[[sqlite3.Connection], object] = bool, added: int = 0) -> None:
         "Commit what `write` does, which adds `added` runs, along with all that is unsaved."
-        db, (runs, ended) = self.claim(), self._state
+        db, (runs, ended), forms = self.claim(), self._state, dict(self._forms)
         if self._version is None:
             db.execute("PRAGMA synchronous = EXTRA")
             db.execute("PRAGMA fullfsync = ON")
@@ -158,8 +159,11 @@ class Journal:
                 ended += db.execute(
                     "SELECT layout IS NULL AND reason IS NULL FROM runs WHERE id = ?", (number,)
                 ).fetchone()[0]
-                columns = ", ".join(f"{name} = :{name}" for name in outcome_to_row(outcome))
-                db.execute(f"UPDATE runs SET {columns} WHERE id = :id", outcome_to_row(outcome) | {"id": number})
+                row = outcome_to_row(outcome)
+                row["form"] = _form(db, row.pop("labels"), forms)
+                columns = ", ".join(f"{name} = :{name}" for name in row)
+                db.execute(f"UPDATE runs SET {columns} WHERE id = :id", row | {"id": number})
+        self._forms = forms
         self._state, self._version, self._unsaved, self._facts = (runs + added, ended), version, {}, {}
         shutil.rmtree(waiting_room(self.path), ignore_errors=True)
 
@@ -235,21 +239,17 @@ class Journal:
             db.execute("INSERT INTO batches VALUES (?, ?)", (entries[0].batch, json.dumps(note.to_plain())))
             if note.state:
                 db.execute("REPLACE INTO study VALUES ('state', ?)", (note.state,))
-            db.executemany(
-                "INSERT INTO runs (id, batch, trial, point, theta, input_row, stream) VALUES (?, ?, ?, ?, ?, ?, ?)",
-                [
-                    (
-                        e.id,
-                        e.batch,
-                        e.trial,
-                        json.dumps(e.point.tolist()),
-                        json.dumps(e.theta.tolist()),
-                        e.row,
-                        e.stream,
-                    )
-                    for e in entries
-                ],
-            )
+            for e in entries:
+                point, theta, seeds = (
+                    json.dumps(e.point.tolist()),
+                    json.dumps(e.theta.tolist()),
+                    e.seeds and json.dumps(e.seeds),
+                )
+                db.execute(
+                    "INSERT INTO runs (id, batch, trial, point, theta, input_row, stream, repeats, seeds) "
+                    "VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                    (e.id, e.batch, e.trial, point, theta, e.row, e.stream, e.repeats, seeds),
+                )
 
         patiently(lambda: self._commit(write, len(entries)), self.path)
 
@@ -278,6 +278,14 @@ class Journal:
         except JournalError:
             del self._unsaved[number]
             raise
+
+
+def _form(db: sqlite3.Connection, labels: str, latest: dict[str, int]) -> int | None:
+    "The row that holds these `labels`. Most runs have those of the last."
+    if labels != "{}" and labels not in latest:
+        latest.clear()
+        latest[labels] = db.execute("INSERT INTO forms (labels) VALUES (?)", (labels,)).lastrowid or 0
+    return latest.get(labels)
 
 
 def _write_data(db: sqlite3.Connection, plan: Plan) -> None:
