@@ -15,7 +15,7 @@ test: .venv/ready
 	$(DEV) mypy rootcal
 	$(DEV) lint-imports --no-cache
 	$(DEV) python tools/test_notebooks.py
-	$(DEV) pytest -n 2 --dist loadfile
+	$(DEV) pytest -n 2 --dist worksteal
 
 test-versions:
 	$(PYTHON) tools/test_versions.py "$(CONDA)"

@@ -38,6 +38,7 @@ website:
       - section: How to
         contents:
           - guides/csv.ipynb
+          - guides/arrays.ipynb
           - guides/rows.ipynb
           - guides/summaries.ipynb
           - guides/command_line.ipynb
@@ -175,9 +176,11 @@ website:
               - record/nearby.ipynb
               - record/scoring.ipynb
               - record/reuse.ipynb
+              - record/sameness.ipynb
               - record/writer.ipynb
               - record/locks.ipynb
               - record/code.ipynb
+              - record/instructions.ipynb
           - section: The report
             contents:
               - report/history.ipynb
@@ -204,6 +207,7 @@ website:
               - drive/study.ipynb
               - drive/driven.ipynb
               - drive/job.ipynb
+              - drive/signals.ipynb
               - drive/generators.ipynb
               - drive/workers.ipynb
               - drive/processes.ipynb

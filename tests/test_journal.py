@@ -27,25 +27,30 @@ def sql(path, statement):
         return db.execute(statement).fetchall()
 
 
+def own_runs(result):
+    """Without the one that tested a stand-in for the simulator."""
+    return [each for number, each in enumerate(story(result)[3]) if number not in result._ledger.retests]
+
+
 def counted(calls):
     return lambda theta, rng: calls.append(1) or noisy_line(theta, rng)
 
 
 @pytest.mark.parametrize(("method", "seed"), [("vector", None), ("root", 0), ("minimize", 0)])
 def test_a_study_killed_in_a_run_resumes_exactly(script, tmp_path, method, seed):
-    process = script(f"""
+    code = f"""
 calls = []
 def simulate(theta, rng):
     calls.append(1)
-    if len(calls) == 17:
+    if len(calls) == 17 and not Path("killed").exists():
+        Path("killed").touch()
         os.kill(os.getpid(), 9)
     return noisy_line(theta, rng)
-run(simulate, budget=60, method={method!r}, seed={seed}, journal="s.db")""")
-    assert process.wait() == -signal.SIGKILL
-    calls = []
-    resumed = run(counted(calls), budget=60, method=method, seed=seed, journal=tmp_path / "s.db")
+run(simulate, budget=60, method={method!r}, seed={seed}, journal="s.db")
+print(len(calls))"""
+    assert script(code).wait() == -signal.SIGKILL and script(code).communicate()[0] == f"{60 - 16}\n"
+    resumed = rootcal.load(tmp_path / "s.db")
     stored_seed = int(sql(tmp_path / "s.db", "SELECT value FROM study WHERE key = 'seed'")[0][0])
-    assert len(calls) == 60 - 16
     assert story(resumed) == story(run(noisy_line, budget=60, method=method, seed=stored_seed))
 
 
@@ -208,7 +213,7 @@ run(lambda t: np.repeat(line(t), 300), np.repeat(OBSERVED, 300), journal="s.db")
     assert "Is the disk full?" in process.communicate()[1]
     assert sql(tmp_path / "s.db", "PRAGMA integrity_check") == [("ok",)] and rootcal.load(tmp_path / "s.db").runs > 5
     arguments = lambda t: np.repeat(line(t), 300), np.repeat(OBSERVED, 300)
-    assert story(run(*arguments, journal=tmp_path / "s.db")) == story(run(*arguments))
+    assert own_runs(run(*arguments, journal=tmp_path / "s.db")) == own_runs(run(*arguments, budget=39))
 
 
 def test_the_version_1_journal_opens_whole_and_continues(tmp_path):
@@ -275,7 +280,8 @@ print(run(simulate, journal="s.db", batch=2).runs)""")
         assert process.communicate(timeout=60)[0] == "6\n" and rootcal.load(tmp_path / "s.db").runs == 6
     calls = []
     result = run(lambda t: calls.append(1) or line(t), journal=tmp_path / "s.db", batch=2)
-    assert len(calls) == 34 and story(result) == story(run(batch=2)) and not (tmp_path / "s.db.unsaved").exists()
+    assert len(calls) == 34 and own_runs(result) == own_runs(run(batch=2, budget=39))
+    assert not (tmp_path / "s.db.unsaved").exists()
 
 
 def test_writers_that_come_and_go_never_overlap(script):

@@ -26,8 +26,7 @@ def test_reused_runs_cost_nothing_and_the_old_journal_is_untouched(tmp_path):
     assert result.reliable and (tmp_path / "old.db").read_bytes() == before
     (tmp_path / "old.db").unlink()
     assert story(rootcal.load(tmp_path / "new.db")) == story(result) == story(pickle.loads(pickle.dumps(result)))
-    with pytest.warns(UserWarning, match="code has changed"):
-        assert run(reuse=tmp_path / "old.db", **options | {"budget": 20}).runs == 20
+    assert run(reuse=tmp_path / "old.db", **options | {"budget": 20}).runs == 20
     assert len(result.to_frame()) == 14 and result.plot().png() and result.explore().picture.value
 
 

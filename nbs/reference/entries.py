@@ -31,9 +31,14 @@ TYPES = {
     "theta": "dict or array",
     "x": "a row, or None",
     "seed": "int, Generator or None",
-    "sigma": "float, array or None",
     "trials": "int or array",
-} | dict.fromkeys(["dof", "rho", "size"], "float or None")
+    "covariance": "matrix or None",
+    "model": "error model",
+    "bound": "pair, Log or Integer",
+    **dict.fromkeys(["sigma", "additive", "proportional", "below", "above"], "float, array or None"),
+    **dict.fromkeys(["dof", "rho"], "float or None"),
+    "size": "number, or as described",
+}
 
 Failure = tuple[type[BaseException], str, Callable[[], object]]  # an exception, when it is raised, and a call that does
 

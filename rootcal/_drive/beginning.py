@@ -101,7 +101,7 @@ def _is_study(value: Any) -> bool:
     return isinstance(value, Result) or is_path(value)
 
 
-def _sources(reuse: Any, journal: Path | None) -> list[Source]:
+def _sources(reuse: Any, plan: Plan, journal: Path | None) -> list[Source]:
     if isinstance(reuse, Result):
         return [from_study(reuse._ledger)]
     if is_path(reuse):
@@ -109,17 +109,17 @@ def _sources(reuse: Any, journal: Path | None) -> list[Source]:
             raise ValueError("reuse names this study's own journal, which holds no runs yet")
         return [from_study(read_ledger(reuse))]
     if isinstance(reuse, tuple) and len(reuse) == 2 and not any(map(_is_study, reuse)):
-        return [from_table(*reuse)]
+        return [from_table(reuse[0], reuse[1], plan.parameters)]
     if isinstance(reuse, list | tuple) and all(_is_study(part) or isinstance(part, tuple) for part in reuse):
-        return [source for part in reuse for source in _sources(part, journal)]
+        return [source for part in reuse for source in _sources(part, plan, journal)]
     raise TypeError(
         f"reuse must be a Result, a journal's path, a tuple (parameters, outputs) or a list of them, not {reuse!r:.60}"
     )
 
 
-def with_earlier_runs(plan: Plan, reuse: Any, inputs: Inputs, journal: Path | None) -> Ledger:
-    "A new study that holds those runs of `reuse` that apply."
-    sources = _sources(reuse, journal)
+def with_earlier_runs(plan: Plan, reuse: Any, inputs: Inputs, journal: Path | None) -> tuple[Ledger, list[Source]]:
+    "A new study that holds those runs of `reuse` that apply, and where they came from."
+    sources = _sources(reuse, plan, journal)
     if inputs and any(source.plan is None for source in sources):
         raise ValueError("a table in reuse has no rows of inputs: have one run return every row, and leave inputs out")
     digests = set(inputs.digests()) if inputs else set()
@@ -130,13 +130,9 @@ def with_earlier_runs(plan: Plan, reuse: Any, inputs: Inputs, journal: Path | No
         found = bring_in(plan, sources, digests)
     remarks = {"reuse": found.remark()} if found.dropped else {}
     if not found.entries:
-        return Ledger(plan, remarks=remarks)
+        return Ledger(plan, remarks=remarks), []
     known = [source.noisy for source in sources if source.noisy is not None]
     noisy = any(known) if plan.noisy is None and known else plan.noisy
-    codes = [source.plan.code for source in sources if source.plan and source.plan.code]
-    if noisy and plan.code and any(code.python == plan.code.python and code != plan.code for code in codes):
-        remarks["code-changed"] = (
-            "The reused runs were made by other code, and are part of the fit. If its outputs differ too, leave reuse "
-            "out. If they do not, pass the runs as a table."
-        )
-    return Ledger(replace(plan, noisy=noisy, reused=len(found.entries)), found.entries, [Note()], remarks)
+    if mixed := max(source.mixed for source in sources):
+        remarks["code-changed"] = mixed
+    return Ledger(replace(plan, noisy=noisy, reused=len(found.entries)), found.entries, [Note()], remarks), sources

@@ -7,39 +7,23 @@ __all__ = ['calibrate']
 
 # %% ../../nbs/drive/calibrate.ipynb #1180422d
 import os
-import signal
-import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 from .._base import whole, within
 from .driven import DrivenStudy
 from .executors import choose_runner
 from .job import same_folder_after, wanted_by
+from .signals import uninterrupted
 from .workers import Runner
 from .._report.result import Result
 from .._report.summarise import Stop
 from .._search.contract import Method
 
 # %% ../../nbs/drive/calibrate.ipynb #132eb5d2
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):
-        yield
-        return
-    held: list[int] = []
-    handler = signal.signal(signal.SIGINT, lambda number, _: held.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if held:
-        signal.raise_signal(signal.SIGINT)
-
-
 def _drive(study: DrivenStudy, runner: Runner, bar: Any) -> None:
     "Keep the runner full until the study has no more runs."
     news = True  # the study can have no new run until one has ended
@@ -55,12 +39,12 @@ def _drive(study: DrivenStudy, runner: Runner, bar: Any) -> None:
             if not runner.busy:
                 return
             for job, report in runner.finished():
-                with _uninterrupted():
+                with uninterrupted():
                     study.record(job.id, report)
                 news = True
                 if bar is not None:
                     bar.update()
-    except (KeyboardInterrupt, RuntimeError):
+    except (KeyboardInterrupt, SystemExit, RuntimeError):
         with suppress(RuntimeError, ValueError):  # the journal or the runner may be what failed
             for job, report in runner.finished(wait=False):
                 if not report.outcome.failed:
@@ -114,7 +98,8 @@ def calibrate(
         A number, list, array or dict of series, or an object of pandas, xarray or polars. It is shaped like one output,
         or has a leading axis of repeated observations. Names and labels are matched. NaN means not observed.
     bounds
-        A dict or list with, for each parameter, `(low, high)`, `Log`, `Integer`, or a number that fixes it.
+        A dict or list with, for each parameter, `(low, high)`, `Log`, `Integer`, or a number that fixes it; or
+        `Vector`, `Ordered` or `Shares` for an array. A table with the columns low and high will do too.
     budget
         The most calls of `simulate`, failed ones included.
     method
@@ -144,7 +129,7 @@ def calibrate(
         posterior has passed its check. Only the vector method can confirm a fit; the others spend the budget.
     timeout
         Seconds after which a run is ended, with the programs that it started, and counts as failed. Runs are then made
-        in other processes, even with one worker. Left out: no limit.
+        in other processes, even with one worker. Time in which the job is suspended does not count. Left out: no limit.
     asynchronous
         Whether to start a new run whenever a worker is free. The result then depends on timing. `batch` only says how
         many runs to keep going on an executor that has no fixed number of workers.
@@ -152,7 +137,7 @@ def calibrate(
         How the observations scatter round the model: a model from `rootcal.errors`, or a dict of them by series. Left
         out: weighted least squares.
     priors
-        A dict of frozen `scipy.stats` distributions, by the names in `result.params`.
+        A dict of `scipy.stats` distributions of one variable, by the names in `result.params`, or as in "mix[0]".
     reuse
         A `Result`, a journal's path, a tuple `(parameters, outputs)` with a row for each run, or a list of those. Their
         runs are scored afresh and cost no budget.

@@ -22,6 +22,7 @@ from pathlib import Path
 from typing import Any
 
 from .generators import OWN_GENERATOR, Watch, state_of, travelling_with
+from .signals import ending, handlers, hit_a_program
 from .._problem.labels import CutShort, ShapeError
 from .._problem.observations import Observations
 from .._problem.outputs import CUT_SHORT, DISCARDED, Discard, Outcome, read_output
@@ -57,6 +58,8 @@ class Report:
     mistake: bool = False  # whether it points to a mistake in the call, such as an output of the wrong shape
     streams: frozenset[bytes] = frozenset()  # of generators in the worker that the simulator draws from
     process: tuple[str, int] = ("", 0)  # the worker's machine and process: its threads share their generators
+    signalled: bool = False  # whether a signal ended it, which says nothing about its parameters
+    error: OSError | None = None  # why it could not begin
 
 
 @dataclass(frozen=True)
@@ -68,10 +71,12 @@ class Job:
     arguments: dict[str, Any]
     row: int | None = None
 
-    def failure(self, reason: str, *, mistake: bool = False) -> Report:
+    def failure(self, reason: str, *, mistake: bool = False, signalled: bool = False) -> Report:
         workdir = self.arguments.get("workdir")
         return Report(
-            Outcome(reason=reason.strip() + (f"\nIts files are kept in {workdir}" if workdir else "")), mistake
+            Outcome(reason=reason.strip() + (f"\nIts files are kept in {workdir}" if workdir else "")),
+            mistake,
+            signalled=signalled,
         )
 
 
@@ -122,7 +127,11 @@ class Task:
     def __call__(self, job: Job) -> Report:
         if workdir := job.arguments.get("workdir"):
             shutil.rmtree(workdir, ignore_errors=True)  # a cluster may start a run a second time
-            workdir.mkdir(parents=True, mode=0o700)
+            try:
+                workdir.mkdir(parents=True, mode=0o700)
+            except OSError as error:
+                why = f"the workdir of a run cannot be made on {platform.node()}: {error.strerror}"
+                return Report(Outcome(reason=why), error=OSError(error.errno, why, str(workdir)))
         before = list(map(state_of, self._own))
         with same_folder_after():
             report = self._run(job)
@@ -135,15 +144,18 @@ class Task:
         return replace(report, streams=self._watch.after_run(), process=(platform.node(), os.getpid()))
 
     def _run(self, job: Job) -> Report:
+        earlier = handlers()
         try:
             output = self.simulate(job.theta, **job.arguments)
         except Discard:
             return Report(Outcome(reason=DISCARDED))
         except (Exception, SystemExit) as error:
+            if stop := ending(error, earlier):
+                raise stop from None
             said = getattr(error, "stderr", None) or ""  # what an external program printed as it failed
             said = said.decode(errors="replace") if isinstance(said, bytes) else str(said)
             lines = traceback.format_exception(type(error), error, error.__traceback__ and error.__traceback__.tb_next)
-            return job.failure("".join(lines) + said[-2000:])
+            return job.failure("".join(lines) + said[-2000:], signalled=hit_a_program(error))
         try:
             read = read_output(self.observations, output, job.row)
         except CutShort as error:

@@ -53,6 +53,8 @@ def next_batch(ledger: Ledger, batch: int | None) -> Batch:
         Entry(number, len(ledger.notes), trial, run.point, plan.theta(run.point), run.row, run.stream)
         for number, (trial, run) in enumerate(wanted[:size], len(ledger.entries))
     ]
+    if skipped := len(ledger.retests):  # they draw no random numbers of their own
+        entries = [replace(entry, seeds=plan.seeds(replace(entry, id=entry.id - skipped))) for entry in entries]
     return Batch(entries, note, stop)
 
 
@@ -82,7 +84,9 @@ def _missing_rows(plan: Plan, runs: list[Entry]) -> list[_Wanted]:
 
 
 def _ask_method(ledger: Ledger, count: int | None) -> tuple[list[Trial], Note]:
-    rng = np.random.default_rng(np.random.SeedSequence(ledger.plan.seed, spawn_key=(2, len(ledger.notes))))
+    rng = np.random.default_rng(
+        np.random.SeedSequence(ledger.plan.seed, spawn_key=(2, len(ledger.notes) - len(ledger.retests)))
+    )
     with one_thread():
         score = ledger.score()
         if ledger.has_rounds:

@@ -29,6 +29,7 @@ from .._record.fits import fit_of
 from .._record.journal import read_ledger
 from .._record.ledger import Ledger
 from .._record.plan import Entry
+from .._record.reuse import Source
 from .._record.writer import Journal
 from .._report.cautions import about_the_call, unmatched
 from .._report.result import Result
@@ -126,13 +127,20 @@ class Study:
         if journal:
             self._ledger = journal.resume(self._ledger.plan, left_out, self._inputs.digests() if self._inputs else ())
         begins = reuse is not None and not self._ledger.entries
+        sources: list[Source] = []
         if begins:
-            self._ledger = with_earlier_runs(self._ledger.plan, reuse, self._inputs, journal.path if journal else None)
+            self._ledger, sources = with_earlier_runs(
+                self._ledger.plan, reuse, self._inputs, journal.path if journal else None
+            )
         check_budget(self._ledger)
         if begins and journal:
             journal.remark(self._ledger.remarks)
             if self._ledger.entries:
                 journal.add_batch(self._ledger.plan, self._ledger.entries, Note())
+        self._compare_code(sources)
+
+    def _compare_code(self, sources: list[Source]) -> None:
+        "With that of the stored runs. A study that is driven by hand never sees the simulator."
 
     def ask(
         self,
@@ -176,6 +184,12 @@ class Study:
         if self._journal and self._ledger.works and self._ledger.fit is None:
             self._journal.keep_fit(fit_of(self._ledger))
 
+    def _add(self, entries: list[Entry], note: Note) -> None:
+        if self._journal:
+            self._journal.add_batch(self._ledger.plan, entries, note)
+        self._ledger.remember(note)
+        self._ledger.add(entries)
+
     def _propose(self) -> bool:
         ledger = self._ledger
         if ledger.given_up:
@@ -184,10 +198,7 @@ class Study:
         batch = next_batch(ledger, None if self._asynchronous else self._batch)
         self._stop = batch.stop
         if batch.entries:
-            if self._journal:
-                self._journal.add_batch(ledger.plan, batch.entries, batch.note)
-            ledger.remember(batch.note)
-            ledger.add(batch.entries)
+            self._add(batch.entries, batch.note)
             self._queue |= dict.fromkeys(entry.id for entry in batch.entries)
         return bool(batch.entries)
 

@@ -14,13 +14,16 @@ import time
 from collections.abc import Iterator
 from concurrent import futures
 from concurrent.futures import BrokenExecutor, Future
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
+import psutil
+
 from .job import DIED, Job, Parcel, Report, Task
 from .processes import adopt, end_tree
+from .signals import STOPS
 
 # %% ../../nbs/drive/workers.ipynb #c20bb88a
 Finished = Iterator[tuple[Job, Report]]
@@ -114,7 +117,14 @@ class _Worker:
                 this.daemon = daemon
         self.job: Job | None = None
         self.future: Future[Any] = self.loaded
-        self.since: float | None = None
+        self.spent = 0.0  # seconds in which its job could run
+
+    @property
+    def is_running(self) -> bool:
+        if self.job and self.loaded.done() and not self.loaded.exception():
+            with suppress(psutil.Error):
+                return bool(psutil.Process(self.loaded.result()).status() != psutil.STATUS_STOPPED)
+        return False
 
     def stop(self) -> None:
         if not self.future.done() and self.loaded.done() and not self.loaded.exception():
@@ -128,6 +138,18 @@ class Local:
     def __init__(self, parcel: Parcel, workers: int, timeout: float | None) -> None:
         self._new, self._timeout = partial(_Worker, parcel, _environment(workers)), timeout
         self._workers = [self._new() for _ in range(workers)]
+        self._closed = threading.Event()
+        if timeout is not None:
+            threading.Thread(target=self._keep_time, args=[min(timeout / 20, PATIENCE)], daemon=True).start()
+
+    def _keep_time(self, tick: float) -> None:
+        "A tick that comes late shows that this process was suspended, and the rest of the job with it."
+        last = time.monotonic()
+        while not self._closed.wait(tick):
+            passed, last = min(time.monotonic() - last, 2 * tick), time.monotonic()
+            for worker in self._workers:
+                if worker.is_running:
+                    worker.spent += passed
 
     @property
     def busy(self) -> bool:
@@ -149,15 +171,10 @@ class Local:
             self._restart(slot)
             future = self._workers[slot].pool.submit(_run_loaded, job)
         worker = self._workers[slot]
-        worker.job, worker.future, worker.since = job, future, None
-        worker.loaded.add_done_callback(lambda _: setattr(worker, "since", time.monotonic()))
+        worker.spent, worker.future, worker.job = 0.0, future, job
 
     def _time_left(self, worker: _Worker) -> float:
-        return (
-            math.inf
-            if self._timeout is None or worker.since is None
-            else worker.since + self._timeout - time.monotonic()
-        )
+        return math.inf if self._timeout is None else self._timeout - worker.spent
 
     def finished(self, *, wait: bool = True) -> Finished:
         working = [worker for worker in self._workers if worker.job]
@@ -178,13 +195,14 @@ class Local:
         error = worker.loaded.exception() or worker.future.exception()
         if isinstance(error, TerminatedWorkerError):
             self._restart(slot)
-            return job.failure(DIED)
+            return job.failure(DIED, signalled=any(f"{stop.name}(" in str(error) for stop in STOPS))
         if isinstance(error, Exception):
             raise cannot_run(error) from error
         report: Report = worker.future.result()
         return report
 
     def close(self) -> None:
+        self._closed.set()
         for worker in self._workers:
             worker.stop()
 

@@ -38,8 +38,6 @@ class Integer:
 class Vector:
     "An array of values that have the same range."
 
-    __module__ = "rootcal"
-
     bound: Any  # Of each value: a pair, `Log` or `Integer`
     size: Any  # How many there are, or a list of their labels
 
@@ -48,8 +46,6 @@ class Vector:
 class Ordered:
     "An array of rising values, such as change points or the rates in a sum of exponentials."
 
-    __module__ = "rootcal"
-
     bound: Any  # Of each value: a pair, `Log` or `Integer`
     size: Any  # How many there are, or a list of their labels
 
@@ -57,8 +53,6 @@ class Ordered:
 @dataclass(frozen=True)
 class Shares:
     "An array of values that are at least 0 and sum to 1."
-
-    __module__ = "rootcal"
 
     size: Any  # How many there are, or a list of their labels
 

@@ -94,7 +94,8 @@ def _blame(items: list[Any], what: str) -> ShapeError:
     )
     limit = re.match(r"\s*([<>≤≥]|n\.?d\b|bdl|bl?o?q|bql|lo[dq])", str(item), re.IGNORECASE)
     advice = ". For a value past a limit, put the limit itself there and use rootcal.errors.Censored" if limit else ""
-    return ShapeError(f"{what} must hold numbers, but holds {type(item).__name__} {item!r:.40} at position {i}{advice}")
+    kind = "the text" if isinstance(item, str) else type(item).__name__
+    return ShapeError(f"{what} must hold numbers, but holds {kind} {item!r:.40} at position {i}{advice}")
 
 
 def numbers(value: Any, what: str) -> Array:

@@ -61,7 +61,8 @@ class Ledger:
         self.varies: bool | None = None  # whether repeated runs differ; None if no run has been repeated
         self.works = False  # whether any trial has given a residual
         self._trials: list[list[int]] = []
-        self.departure = 0.0  # by what share a reused run differed when it was made again
+        self.departure = 0.0  # by what share a stored run differed when it was made again
+        self.retests: list[int] = []  # the runs that were made to see that, each a batch of its own
         self._first_runs: dict[tuple[bytes, int | None], Entry] = {}
         self._echoes = set(range(len(plan.observations.series)))
         self._whole = Column(bool)  # whether each trial has given a residual
@@ -80,6 +81,7 @@ class Ledger:
         for entry in entries:
             self.entries.append(entry)
             self.open[entry.id], self.fit = None, None
+            self.retests += [] if entry.repeats is None else [entry.id]
             if entry.trial is not None:
                 if entry.trial == len(self._trials):
                     self._trials.append([])
@@ -109,6 +111,9 @@ class Ledger:
                 self.works |= bool(self._whole.values[entry.trial])
         if outcome.output is None:
             return
+        if entry.repeats is not None:
+            self._depart(self.entries[entry.repeats], outcome.output)
+            return
         self.layout = outcome.layout
         self._compare(entry, outcome.output)
         if echoes := self._echoes:
@@ -128,11 +133,17 @@ class Ledger:
         if same or not twin.id < self.plan.reused <= entry.id:
             self.varies = not same
         else:
-            pairs = zip(
-                *(self.plan.observations.split(np.nan_to_num(o), self.layout or ()) for o in (twin.output, output))
-            )
-            self.departure = max(float(abs(old - new).max() / (abs(old).max() or 1)) for old, new in pairs)
+            self._depart(twin, output)
             self._first_runs[key] = entry
+
+    def _depart(self, stored: Entry, output: Array) -> None:
+        if stored.output is not None:
+            old, new = (
+                self.plan.observations.split(np.nan_to_num(each), self.layout or ()) for each in (stored.output, output)
+            )
+            self.departure = max(
+                self.departure, *(float(abs(a - b).max() / (abs(a).max() or 1)) for a, b in zip(old, new))
+            )
 
     def until(self, batches: int) -> "Ledger":
         "A copy that holds only the first `batches`."
@@ -369,7 +380,7 @@ class Ledger:
             square=table.square.values,
             state=self.state,
             flight=tuple(sorted({t for number in self.open if (t := self.entries[number].trial) is not None})),
-            budget=self.reused_trials + plan.budget // self.runs_per_trial,
+            budget=self.reused_trials + (plan.budget - len(self.retests)) // self.runs_per_trial,
             features=plan.features,
             reused=self.reused_trials,
             table=table,

@@ -10,6 +10,7 @@ import errno
 import gc
 import os
 import sqlite3
+import struct
 import sys
 import tempfile
 import warnings
@@ -25,25 +26,48 @@ class JournalError(RuntimeError):
     "A journal cannot be opened or written. The message says why; the file is left as it was."
 
 
-_HELD: set[Path] = set()  # record locks do not keep out the process that holds them
+_HELD: dict[Path, int] = {}  # the lock files of this process, with their descriptors
 _NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP
 
 
-def _try_lock(descriptor: int, journal: Path) -> bool:
+def _require_locks(journal: Path) -> None:
+    "Of the kind that SQLite takes."
     try:
-        if sys.platform == "win32":
-            import_module("msvcrt").locking(descriptor, 2, 1)  # LK_NBLCK
-        else:
-            fcntl = import_module("fcntl")
-            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        with tempfile.TemporaryFile(dir=journal.parent) as probe:
+            if sys.platform != "win32":
+                import_module("fcntl").lockf(probe, import_module("fcntl").LOCK_EX)
     except OSError as error:
         if error.errno in _NO_LOCKS:
             raise JournalError(
                 f"the file system of {journal} does not support file locks ({error.strerror}), which SQLite needs. "
                 "Put the journal on a local disk, or mount that one with locks"
             ) from None
+
+
+def _try_lock(descriptor: int) -> bool:
+    try:
+        if sys.platform == "win32":
+            import_module("msvcrt").locking(descriptor, 2, 1)  # LK_NBLCK
+            return True
+        fcntl = import_module("fcntl")
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, struct.pack("h62x", fcntl.F_WRLCK))  # on the whole file
+        except (AttributeError, OSError) as error:
+            if getattr(error, "errno", errno.EINVAL) != errno.EINVAL:
+                raise
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
         return False
     return True
+
+
+def _forget_in_child() -> None:
+    while _HELD:
+        os.close(_HELD.popitem()[1])
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_in_child)
 
 
 def _release(descriptor: int, path: Path, owner: int) -> None:
@@ -51,8 +75,8 @@ def _release(descriptor: int, path: Path, owner: int) -> None:
         return
     with suppress(OSError):  # Windows does not remove an open file, and leaves it for the next writer
         path.unlink()
+    del _HELD[path]
     os.close(descriptor)
-    _HELD.discard(path)
 
 
 def _lock_file(journal: Path) -> Path:
@@ -66,18 +90,19 @@ def is_held_here(journal: Path) -> bool:
 def take_lock(journal: Path, holder: object) -> Callable[[], object]:
     "Become the writer until the function returned is called, or `holder` is dropped."
     path = _lock_file(journal)
+    _require_locks(journal)
     if path in _HELD:
         gc.collect()
     while path not in _HELD:
         with ExitStack() as undo:
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
             undo.callback(os.close, descriptor)
-            if not _try_lock(descriptor, journal):
+            if not _try_lock(descriptor):
                 break
             with suppress(FileNotFoundError):
                 if os.path.samestat(os.fstat(descriptor), path.stat()):
                     undo.pop_all()
-                    _HELD.add(path)
+                    _HELD[path] = descriptor
                     return weakref.finalize(holder, _release, descriptor, path, os.getpid())
     raise JournalError(f"the journal {journal} is in use by another writer; rootcal.load can still read it")
 
@@ -97,8 +122,7 @@ def explained(path: Path) -> Iterator[None]:
     except (sqlite3.Error, OSError) as error:
         code = getattr(error, "sqlite_errorname", "")
         if code.startswith(("SQLITE_BUSY", "SQLITE_IOERR")):
-            with suppress(OSError), tempfile.TemporaryFile(dir=path.parent) as probe:
-                _try_lock(probe.fileno(), path)
+            _require_locks(path)
         if code.startswith("SQLITE_BUSY"):
             raise BusyError(
                 f"the journal {path} is locked by another program, such as a database browser with a query open. "

@@ -17,11 +17,13 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
-from .._problem.labels import Axis, ShapeError
+from .._problem.labels import Axis, Level, ShapeError, look_up
 from .._problem.outputs import CUT_SHORT, Outcome, read_output
-from .._problem.values import Labelled, by_name, library_of, numbers
+from .._problem.parameters import Parameters
+from .._problem.values import Labelled, axes_of, by_name, library_of, numbers
 from .ledger import Ledger
 from .plan import Entry, Plan
+from .sameness import changed
 
 # %% ../../nbs/record/reuse.ipynb #059ac228
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class OldRun:
     output: Any  # None if it failed
     reason: str | None = None
     row: int | None = None
+    seeds: list[int] | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Source:
     named: bool  # whether the parameters' names were the user's
     plan: Plan | None = None  # None for a table
     noisy: bool | None = None
+    mixed: str = ""  # the warning, if its own runs are known to come from different simulators
 
 
 @lru_cache(1)
@@ -72,33 +76,66 @@ def from_study(ledger: Ledger) -> Source:
             None if e.output is None else _as_returned(plan, e, e.outcome),
             e.reason,
             e.row,
+            e.seeds if e.id < plan.reused else plan.seeds(e),
         )
         for e in ledger.entries
-        if e.outcome
+        if e.outcome and e.repeats is None
     ]
-    return Source(runs, plan.parameters.named, plan, ledger.varies if plan.noisy is None else plan.noisy)
+    mixed = changed(ledger) if ledger.departure else ""
+    return Source(runs, plan.parameters.named, plan, ledger.varies if plan.noisy is None else plan.noisy, mixed)
 
 
-def _rows(table: Any) -> list[Any]:
+def _rows(table: Any) -> tuple[list[Any], Axis]:
+    "With their labels."
     if library_of(table) == "pandas":
-        return [table.iloc[i] for i in range(len(table))]
-    if (columns := by_name(table, "reuse")) is not None:
-        return [dict(zip(columns, row)) for row in zip(*columns.values(), strict=True)]
-    return list(table)
+        return [table.iloc[i] for i in range(len(table))], axes_of(table)[0]
+    if (parts := by_name(table, "reuse")) is None:
+        return table.to_pylist() if hasattr(table, "to_pylist") else list(table), next(iter(axes_of(table)), Axis())
+    columns = [_rows(part) for part in parts.values()]
+    rows = [
+        dict(zip(parts, row)) for row in zip(*(_in_order(*column, columns[0][1]) for column in columns), strict=True)
+    ]
+    return rows, columns[0][1]
 
 
-def from_table(parameters: Any, outputs: Any) -> Source:
-    "Each has a row for each run."
+def _in_order(rows: list[Any], labels: Axis, wanted: Axis) -> list[Any]:
+    "If both have labels."
+    if not (labels.levels and wanted.levels):
+        return rows
+    where = look_up(wanted, labels)
+    if not np.array_equal(np.sort(where), range(len(rows))):
+        raise ValueError("its parts have different indexes")
+    return [rows[i] for i in where]
+
+
+def _without_run_labels(points: list[Any], results: list[Any], space: Parameters) -> tuple[list[Any], list[Any]]:
+    "A column that both tables have, and that is no parameter, labels the runs."
+    if not points or not all(hasattr(rows[0], "keys") for rows in (points, results)):
+        return points, results
+    names = {str(name) for name in (*space.names, *(group.name for group in space.groups))}
+    keys = [key for key in dict(points[0]) if key in dict(results[0]) and isinstance(key, str) and key not in names]
+    if not keys or not (space.named or len(points[0]) - len(keys) == len(space.names)):
+        return points, results
+    labels = [
+        Axis(tuple(Level.of(np.array([row[key] for row in rows]), key) for key in keys)) for rows in (points, results)
+    ]
+    paired = points, _in_order(results, labels[1], labels[0])
+    points, results = ([{k: v for k, v in dict(row).items() if k not in keys} for row in rows] for rows in paired)
+    return points, results
+
+
+def from_table(parameters: Any, outputs: Any, space: Parameters) -> Source:
+    "Each has a row for each run. Rows that have labels are paired by them."
     try:
-        points, results = _rows(parameters), _rows(outputs)
+        (points, wanted), (results, labels) = _rows(parameters), _rows(outputs)
+        if len(points) != len(results):
+            raise ValueError(f"it has {len(points)} rows of parameters and {len(results)} of outputs")
+        keyed = _without_run_labels(points, results, space)
+        points, results = keyed if keyed[0] is not points else (points, _in_order(results, labels, wanted))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"a table in reuse must be (parameters, outputs), each with a row for each run: {error}"
         ) from None
-    if len(points) != len(results):
-        raise ValueError(f"a table in reuse has {len(points)} rows of parameters and {len(results)} of outputs")
-    if library_of(parameters) == library_of(outputs) == "pandas" and not parameters.index.equals(outputs.index):
-        raise ValueError("the parameters and the outputs of a table in reuse have different indexes")
     named = all(hasattr(point, "keys") for point in points)
     rows = [
         dict(point) if named else dict(enumerate(numbers(point, "a row of parameters").ravel())) for point in points
@@ -164,7 +201,7 @@ class Reused:
 
 def _applying(
     plan: Plan, source: Source, inputs: set[str], dropped: Counter[str]
-) -> Iterator[tuple[Array, int | None, Outcome]]:
+) -> Iterator[tuple[Array, OldRun, Outcome]]:
     for run in source.runs:
         try:
             if ((source.plan and source.plan.inputs) or "") not in (inputs or {""}):
@@ -173,7 +210,7 @@ def _applying(
                 raise _Dropped(
                     "cannot be used by a search over many rows, which picks its own; give the old answer as initial"
                 )
-            yield _theta(plan, source, run), run.row, _outcome(plan, run)
+            yield _theta(plan, source, run), run, _outcome(plan, run)
         except _Dropped as reason:
             dropped[str(reason)] += 1
 
@@ -181,14 +218,16 @@ def _applying(
 def bring_in(plan: Plan, sources: list[Source], inputs: set[str]) -> Reused:
     "The first entries of a study. Any of `inputs` is a digest of its own."
     found, taken = Reused(), Counter[tuple[bytes, int | None, bytes]]()
+    seeds: dict[int, list[int] | None] = {}
     by_point: dict[bytes, dict[int | None, list[Outcome]]] = {}
     for source in sources:
         here = Counter[tuple[bytes, int | None, bytes]]()
-        for theta, row, outcome in _applying(plan, source, inputs, found.dropped):
-            key = theta.tobytes(), row, b"" if outcome.output is None else outcome.output.tobytes()
+        for theta, run, outcome in _applying(plan, source, inputs, found.dropped):
+            key = theta.tobytes(), run.row, b"" if outcome.output is None else outcome.output.tobytes()
             here[key] += 1
             if here[key] > taken[key]:
-                by_point.setdefault(key[0], {}).setdefault(row, []).append(outcome)
+                by_point.setdefault(key[0], {}).setdefault(run.row, []).append(outcome)
+                seeds[id(outcome)] = run.seeds
         taken |= here
     trials = [
         (np.frombuffer(key), trial) for key, rows in by_point.items() for trial in _trials(plan, rows, found.dropped)
@@ -205,7 +244,17 @@ def bring_in(plan: Plan, sources: list[Source], inputs: set[str]) -> Reused:
         )
         for row, outcome in trial:
             found.entries.append(
-                Entry(len(found.entries), 0, number, point, theta, row, None, replace(outcome, doubt=""))
+                Entry(
+                    len(found.entries),
+                    0,
+                    number,
+                    point,
+                    theta,
+                    row,
+                    None,
+                    replace(outcome, doubt=""),
+                    seeds=seeds[id(outcome)],
+                )
             )
     return found
 

@@ -101,12 +101,6 @@ def _continued(stored: Plan, plan: Plan) -> Plan:
     )
     return replace(stored, observations=data, budget=plan.budget, early_stop=plan.early_stop, posterior=plan.posterior)
 
-
-_CODE_CHANGED = (
-    "The simulator's code has changed since this journal was begun, and runs of the old code are part of the fit. "
-    "If its outputs have changed too, start a new journal."
-)
-
 # %% ../../nbs/record/writer.ipynb #655cf786
 class Journal:
     "The writer of one journal."
@@ -131,7 +125,7 @@ class Journal:
 
     def close(self) -> None:
         if self._db is not None:
-            if self._unsaved:
+            if self._unsaved or (self._state[0] and "code" in self._facts):
                 with suppress(JournalError), explained(self.path):
                     self._commit()
             self._db.close()
@@ -193,7 +187,6 @@ class Journal:
         except BaseException:
             self.close()
             raise
-        self._compare_code(ledger, plan.code)
         return ledger
 
     def _reopened(self, stored: Ledger) -> list[Entry]:
@@ -206,15 +199,9 @@ class Journal:
             self._state = self._state[0], self._state[1] - len(failed)
         return [replace(entry, outcome=None) if entry.id in failed else entry for entry in stored.entries]
 
-    def _compare_code(self, ledger: Ledger, code: Code | None) -> None:
-        stored = ledger.plan.code
-        if code is None:
-            return
-        if stored is None or stored.python != code.python or ledger.layout is None:
-            self._facts["code"], ledger.plan = code, replace(ledger.plan, code=code)
-        elif stored.digest != code.digest:
-            ledger.remarks["code-changed"] = _CODE_CHANGED
-            self.remark(ledger.remarks)
+    def keep_code(self, code: Code) -> None:
+        "With the next commit, or on closing."
+        self._facts["code"] = code
 
     def remark(self, remarks: dict[str, str]) -> None:
         "Keep `remarks`, with the next commit."
@@ -229,7 +216,7 @@ class Journal:
         self._unsaved |= {entry.id: entry.outcome for entry in entries if entry.outcome}
         self._facts |= {"budget": plan.budget, "early_stop": plan.early_stop, "posterior": plan.posterior}
         if not entries[0].id:
-            self._facts |= _settings(plan)
+            self._facts = _settings(plan) | self._facts
         if note.state:
             self._facts.pop("state", None)
 

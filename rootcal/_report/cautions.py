@@ -21,6 +21,7 @@ from .._problem.series import Series
 from .._record.failures import headline
 from .._record.ledger import Ledger
 from .._record.plan import Plan
+from .._record.sameness import changed
 from .._search.contract import Evidence, Fit
 from .._search.design import blocked
 from .._search.methods import name_in_use
@@ -29,7 +30,6 @@ from ..errors import Combined, LogNormal, NegativeBinomial, StudentT
 
 # %% ../../nbs/report/cautions.ipynb #25bbf669
 _DROWNED = 20  # times smaller than the largest series
-_SAME_RUN = 1e-4  # of a series' largest value: a table may have been saved with five digits
 _BESIDE = 0.02  # on the unit cube
 _CODE = re.compile(r"-9{2,}(\.9*)?|9{3,}(\.9*)?|-?3276[78]|65535|-?[\d.]+e\+[23]\d")
 
@@ -197,11 +197,8 @@ def about_the_runs(ledger: Ledger, evidence: Evidence) -> dict[str, str]:
         )
     if ledger.plan.noisy is False and ledger.varies:
         found["noise-mismatch"] = "noisy=False was given, but two runs at the same point differed. Pass noisy=True."
-    if not ledger.noisy and ledger.departure > _SAME_RUN:
-        found["code-changed"] = (
-            f"A reused run was made again, and its output differed by {ledger.departure:.2%}. Those runs come from "
-            "another simulator or were rounded, and they mislead the fit: leave reuse out."
-        )
+    if text := changed(ledger):
+        found["code-changed"] = text
     in_use = name_in_use(ledger.plan.method, evidence)
     if evidence.resampled and (in_use == "minimize" or (in_use == "root" and ledger.plan.method.name == "auto")):
         found["resampled"] = (

@@ -33,11 +33,17 @@ class Sources:
     expected: Array  # (M,) at the answer
     outputs: Callable[[Array, int, np.random.Generator], Array]  # so many draws of these outputs
     model: Callable[[int, Any, int], Any]  # the plain errors of a series, at a part of it, for so many draws
-    scale: Callable[[int, np.random.Generator], Array]  # a factor for the errors of each of so many draws
+    dof: float  # with which the size of the errors is known, if it is not drawn
 
 
 def _count(columns: int) -> int:
     return int(np.clip(_MOST_DRAWN // max(columns, 1), _FEWEST_DRAWS, DRAWS))
+
+
+def _scales(dof: Array | float, count: int, rng: np.random.Generator) -> Array:
+    "Factors that turn normal errors into Student's, by Wilson and Hilferty's cube root of a chi-square."
+    variance = 2 / 9 / dof
+    return np.asarray((1 - variance + np.sqrt(variance) * rng.standard_normal((count, 1))).clip(0.1) ** -1.5)
 
 
 def _nearest_observed(used: Array, steps: Array) -> tuple[Array, Array]:
@@ -66,7 +72,8 @@ def _persisting(data: Observations, index: int, places: Array, sources: Sources,
     mean, variance = np.array(
         [a * (1 - b**2) * before + b * (1 - a**2) * after, (1 - a**2) * (1 - b**2) + 0 * before]
     ) / (1 - (a * b) ** 2)
-    new = rng.standard_normal((count, 1)) * sources.scale(count, rng)
+    doubt = variance**2 / sources.dof + (1 - variance**2) / max(sources.dof, (~gaps).sum())  # one step is well known
+    new = rng.standard_normal((count, 1)) * _scales(1 / (doubt + 1e-12), count, rng)
     yield places[own], sources.outputs(places[own], count, rng) + model.sigma * (mean + np.sqrt(variance) * new)
 
 
@@ -124,7 +131,7 @@ def _adding_up(
     model = sources.model(index, np.searchsorted(places[first], columns), count)
     means = sources.expected[columns] - np.where(np.isinf(steps), 0, np.roll(sources.expected[columns], 1))
     added = _errors_of_increments(model, means, steps, count, rng)
-    added = added if isinstance(model, COUNTS) else added * sources.scale(count, rng)
+    added = added if isinstance(model, COUNTS) else added * _scales(sources.dof, count, rng)
     sums = np.hstack([part.cumsum(1) for part in np.split(added, np.flatnonzero(np.isinf(steps))[1:], 1)])
     totals = sources.outputs(columns, count, rng) + sums
     last = np.where(used | repeated, -1, _nearest_observed(used, steps)[0])

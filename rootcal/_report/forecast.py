@@ -208,15 +208,11 @@ class Bands:
         growth = np.exp((change / np.where(logarithmic, mean, np.inf)).clip(max=50))
         return np.asarray(np.where(logarithmic, mean * growth, mean + change))
 
-    def _scatter_of_scale(self, count: int, rng: np.random.Generator) -> Array:
-        "A factor (count, 1) for each draw's errors, since their size is an estimate."
-        dof = min(self.dof, 1e9)
-        return np.sqrt(dof / rng.chisquare(dof, (count, 1)))
-
     def of_observation(self, level: float) -> tuple[Array, Array]:
         ends, rng = np.array(self._of_independent(level)), np.random.default_rng(1)
         if self._stated:
-            sources = Sources(self.expected, self._expected_draws, self._errors_of, self._scatter_of_scale)
+            drawn_too = any(self._unknowns(index, 1) for index in range(len(self.layout)))
+            sources = Sources(self.expected, self._expected_draws, self._errors_of, np.inf if drawn_too else self.dof)
             for columns, drawn in new_observations(self.data, self.layout, self._stated, sources, rng):
                 ends[:, columns] = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
         return ends[0], ends[1]

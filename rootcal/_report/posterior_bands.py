@@ -96,9 +96,6 @@ class PosteriorBands(Bands):
             parts = np.array_split(columns, len(columns) // _AT_ONCE + 1)
             return np.hstack([self._draws(part, rng, blurred=False)[:count] for part in parts])
 
-    def _scatter_of_scale(self, count: int, rng: np.random.Generator) -> Array:
-        return np.ones((count, 1))
-
     def _ends(self, level: float, *, observed: bool) -> tuple[Array, Array]:
         ends, rng = np.empty((2, len(self.expected))), np.random.default_rng(0)
         with one_thread():
