@@ -176,6 +176,7 @@ website:
               - record/nearby.ipynb
               - record/scoring.ipynb
               - record/reuse.ipynb
+              - record/run_tables.ipynb
               - record/sameness.ipynb
               - record/writer.ipynb
               - record/locks.ipynb
@@ -205,6 +206,7 @@ website:
               - drive/schedule.ipynb
               - drive/beginning.ipynb
               - drive/study.ipynb
+              - drive/watchful.ipynb
               - drive/driven.ipynb
               - drive/job.ipynb
               - drive/signals.ipynb

@@ -122,6 +122,14 @@ def test_a_simulator_that_keeps_logs_resumes_to_the_same_answer(tmp_path):
     assert story(run(simulate, journal=tmp_path / "s.db")) == story(run()) and simulate.count == 41
 
 
+def test_a_new_scratch_folder_does_not_spoil_a_finished_study(tmp_path):
+    for name in "ab":
+        (folder := tmp_path / name).mkdir()
+        assert run(
+            functools.partial(lambda theta, folder: line(theta), folder=folder), journal=tmp_path / "s.db"
+        ).reliable
+
+
 def test_what_cannot_be_digested_is_judged_by_its_output(tmp_path):
     def model(dose):
         engine = pl.lit(dose)

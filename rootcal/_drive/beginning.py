@@ -21,7 +21,8 @@ from .._problem.priors import read_priors
 from .._record.journal import located, read_ledger
 from .._record.ledger import Ledger
 from .._record.plan import Plan
-from .._record.reuse import Source, bring_in, from_study, from_table, is_path
+from .._record.reuse import Source, bring_in, from_study, is_path
+from .._record.run_tables import from_table
 from .._report.result import Result
 from .._search.contract import Note
 from .._search.methods import choose_method

@@ -15,17 +15,12 @@ from typing import Any
 
 from .generators import OWN_GENERATOR
 from .job import Job, Report, Task, workdir_for
-from .study import Study
+from .watchful import WatchfulStudy
 from .._problem.labels import CutShort
 from .._problem.outputs import CUT_SHORT, Outcome
-from .._record.code import Code, code_of
 from .._record.ledger import Ledger
-from .._record.plan import Entry
-from .._record.reuse import Source
-from .._record.sameness import NO_BUDGET, NO_SEED, changed, repeat_of, to_repeat
 from .._report.result import Result
 from .._report.summarise import Stop, summarise
-from .._search.contract import Note
 
 # %% ../../nbs/drive/driven.ipynb #92b5c404
 _STAGES: dict[str | None, str] = {
@@ -35,91 +30,15 @@ _STAGES: dict[str | None, str] = {
 }
 
 
-class DrivenStudy(Study):
+class DrivenStudy(WatchfulStudy):
     def __init__(
         self, simulate: Callable[..., Any], wanted: set[str], observed: Any, bounds: Any, **options: Any
     ) -> None:
-        self._simulate, self._wanted = simulate, wanted
-        self._code: Code = code_of(simulate)
-        self._trusted, self._made = True, 0  # whether the stored runs are this simulator's, and how many it has made
-        super().__init__(observed, bounds, **options)
-        self._queue = dict.fromkeys(
-            sorted(self._queue, key=lambda number: self._ledger.entries[number].repeats is None)
-        )
+        super().__init__(simulate, wanted, observed, bounds, **options)
         self._signalled: set[int] = set()
         self._mistakes: dict[int, str] = {}
         self._streams: dict[bytes, tuple[str, int]] = {}  # the process in which each was first seen
         self._said_short = False
-
-    def _compare_code(self, sources: list[Source]) -> None:
-        ledger = self._ledger
-        if ledger.remarks.get("code-changed") == NO_BUDGET:
-            del ledger.remarks["code-changed"]
-        origins = (
-            [(s.plan.code, [run.seeds for run in s.runs]) for s in sources if s.plan]
-            if sources
-            else [(ledger.plan.code, None)]
-        )
-        known = "code-changed" in ledger.remarks or (ledger.departure and changed(ledger))
-        for code, seeds in origins if ledger.works else ():
-            if code and (same := code.is_kept_by(self._code)) is not True:
-                self._keep_code(code)
-                self._trusted = False
-                if not known:
-                    self._retest(set(map(str, seeds)) if seeds else None, differs=same is False)
-        if self._trusted and (not ledger.works or ledger.plan.code is None):
-            ledger.plan = replace(ledger.plan, code=self._code)
-
-    def _retest(self, seeds: set[str] | None, *, differs: bool) -> None:
-        "Have one run made again, of those that had these `seeds`, or say why none can be."
-        ledger, last = self._ledger, self._ledger.entries[self._ledger.retests[-1]] if self._ledger.retests else None
-        if seeds is None and last and not last.outcome:
-            return
-
-        def is_doubted(entry: Entry) -> bool:
-            if seeds is not None:
-                return str(entry.seeds) in seeds
-            return not (last and last.failed) or entry.id == last.repeats
-
-        stored, tested = to_repeat(ledger, is_doubted), [ledger.entries[number].repeats for number in ledger.retests]
-        if seeds is not None and (stored is None or stored.id in tested):
-            return  # none of them was reused, or two sources share them
-        can = stored is not None and (not ledger.noisy or bool(self._wanted & {"rng", "seed"}))
-        if stored and can and len(ledger.entries) < ledger.plan.most_runs:
-            self._add([repeat_of(ledger, stored)], Note())
-        elif differs:
-            ledger.remarks["code-changed"] = NO_BUDGET if can else NO_SEED
-        if self._journal:
-            self._journal.remark(ledger.remarks)
-
-    def _keep_code(self, code: Code) -> None:
-        if code != self._ledger.plan.code:
-            self._ledger.plan = replace(self._ledger.plan, code=code)
-            if self._journal:
-                self._journal.keep_code(code)
-
-    def _learn_state(self) -> None:
-        "See what the simulator changes of itself."
-        if self._made and self._trusted:
-            code = (self._ledger.plan.code or self._code).allowing(self._code, code_of(self._simulate))
-            self._ledger.plan = replace(self._ledger.plan, code=code)
-            if self._journal:
-                self._journal.keep_code(code)
-
-    def close(self) -> None:
-        self._learn_state()
-        self._made = 0
-        super().close()
-
-    def _judge_retest(self) -> None:
-        ledger = self._ledger
-        if any(ledger.entries[number].repeats is not None for number in ledger.open):
-            return
-        if text := changed(ledger):
-            warnings.warn(text, stacklevel=2)
-        elif "code-changed" not in ledger.remarks:
-            self._trusted = True
-            self._keep_code(self._code)
 
     @property
     def ended(self) -> int:
@@ -162,9 +81,7 @@ class DrivenStudy(Study):
             self._signalled.add(number)
             self._queue[number] = None
         elif self._ledger.entries[number].repeats is not None:
-            same_shape = report.outcome.output is None or report.outcome.layout == self._ledger.layout
-            self._record(number, report.outcome if same_shape else Outcome(reason="its output has another shape"))
-            self._judge_retest()
+            self._record_retest(number, report.outcome)
         elif report.mistake:
             self._mistakes[number] = str(report.outcome.reason)
         else:

@@ -138,15 +138,15 @@ class Local:
     def __init__(self, parcel: Parcel, workers: int, timeout: float | None) -> None:
         self._new, self._timeout = partial(_Worker, parcel, _environment(workers)), timeout
         self._workers = [self._new() for _ in range(workers)]
-        self._closed = threading.Event()
+        self._closed, self._tick = threading.Event(), min((timeout or 0) / 20, PATIENCE)
         if timeout is not None:
-            threading.Thread(target=self._keep_time, args=[min(timeout / 20, PATIENCE)], daemon=True).start()
+            threading.Thread(target=self._keep_time, daemon=True).start()
 
-    def _keep_time(self, tick: float) -> None:
+    def _keep_time(self) -> None:
         "A tick that comes late shows that this process was suspended, and the rest of the job with it."
         last = time.monotonic()
-        while not self._closed.wait(tick):
-            passed, last = min(time.monotonic() - last, 2 * tick), time.monotonic()
+        while not self._closed.wait(self._tick):
+            passed, last = min(time.monotonic() - last, 2 * self._tick), time.monotonic()
             for worker in self._workers:
                 if worker.is_running:
                     worker.spent += passed
@@ -171,7 +171,7 @@ class Local:
             self._restart(slot)
             future = self._workers[slot].pool.submit(_run_loaded, job)
         worker = self._workers[slot]
-        worker.spent, worker.future, worker.job = 0.0, future, job
+        worker.spent, worker.future, worker.job = -self._tick, future, job  # the first tick began before it
 
     def _time_left(self, worker: _Worker) -> float:
         return math.inf if self._timeout is None else self._timeout - worker.spent

@@ -15,7 +15,9 @@ from datetime import date, timedelta
 from enum import Enum
 from functools import cached_property, partial, partialmethod
 from numbers import Number
+from os.path import isdir
 from pathlib import PurePath
+from tempfile import gettempdir
 from types import FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -25,7 +27,7 @@ from .._problem.values import axes_of, by_name, check_readable, library_of, quan
 from .instructions import compiled, digest_of, is_installed, reads
 
 # %% ../../nbs/record/code.ipynb #834d34c0
-UNKNOWN, ANYTHING = "?", "*"
+UNKNOWN, ANYTHING, _SCRATCH = "?", "*", "~"
 _PLAIN = type(None), Number, str, bytes, bytearray, range, Enum, PurePath, date, timedelta, np.generic
 _MOST_OBJECTS, _MOST_KEYS = 100_000, 200
 _Digests = Iterator[tuple[str, str]]  # paths, each with its digest
@@ -84,7 +86,8 @@ class _Walk:
 
     def digests(self, thing: Any, path: str, *, top: bool = False) -> _Digests:
         if isinstance(thing, _PLAIN):
-            yield path, _short(thing)
+            scratch = isinstance(thing, str | PurePath) and str(thing).startswith(gettempdir()) and isdir(thing)
+            yield path, _SCRATCH * scratch + _short(thing)
         elif (
             id(thing) in self._seen
             or isinstance(thing, ModuleType)
@@ -139,10 +142,10 @@ class Code(NamedTuple):
             return None
         old, now = self.values or {}, new.values or {}
         pairs = [(old[path], now[path][0]) for path in old.keys() & now.keys() if ANYTHING not in old[path]]
-        unsure = [pair for pair in pairs if UNKNOWN in (*pair[0], pair[1])]
-        if self.digest != new.digest or any(pair[1] not in pair[0] for pair in pairs if pair not in unsure):
+        others = [(kept[0], digest) for kept, digest in pairs if digest not in kept or digest == UNKNOWN]
+        if self.digest != new.digest or any(UNKNOWN not in pair and pair[1][0] != _SCRATCH for pair in others):
             return False
-        return None if unsure else True
+        return None if others else True
 
     def allowing(self, before: "Code", after: "Code") -> "Code":
         "This one, and what running has made of the simulator, which was `before` and is `after`."

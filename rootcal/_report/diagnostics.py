@@ -361,7 +361,7 @@ def diagnose(ledger: Ledger, evidence: Evidence, estimate: Fit, expected: Array,
     if estimate.posterior:  # its own tests show whether the search has done enough, unless a poor fit is in doubt
         found = {code: text for code, text in found.items() if code == "stuck" and (ledger.noisy or not case.agreed)}
     found = found or case.about_the_fit() | case.about_the_parameters() | case.about_the_error_bars()
-    found |= about_totals(ledger, expected.ravel())
+    found |= about_totals(ledger, estimate, expected.ravel())
     if settled:
         theta = ledger.plan.theta(estimate.point)
         found = about_the_causes(ledger, settled, theta) or found | about_the_errors(ledger, settled, theta)

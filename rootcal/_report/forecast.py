@@ -15,9 +15,11 @@ from scipy.special import ndtr, ndtri, stdtrit
 
 from .. import errors
 from .._base import Array
+from .._posterior.density import Marginal, depth_of
 from .._posterior.draws import DRAWS
 from .._problem.arguments import SCALES, arguments, innermost, with_arguments
 from .._problem.error_models import ErrorModels
+from .._problem.terms import with_increments
 from .._record.fits import fit_of
 from .._record.ledger import Ledger
 from .._record.nearby import Plane, noisy_plane, slopes_across
@@ -99,6 +101,20 @@ def _plane(ledger: Ledger, point: Array, spread: Spread) -> Plane:
     return Plane(unknown, slopes.reshape(factor.size, -1).T, unknown)
 
 
+def _for_prediction(ledger: Ledger, models: list[Any], expected: Array) -> list[Any]:
+    "One part of `Combined` errors may be estimated as 0, yet matter in a forecast. So each is a root mean square."
+    models, outputs = list(models), with_increments(ledger.terms(), expected)
+    for term in ledger.terms():
+        if isinstance(term.kind, errors.Combined):
+            marginal = Marginal.around(term, outputs[term.where], depth_of(2))
+            squares = marginal.squares(outputs[None, term.where]).repeat(DRAWS, 0)
+            drawn = marginal.draw_unknowns(squares, np.random.default_rng(0)).items()
+            models[term.series[0]] = with_arguments(
+                models[term.series[0]], {name: np.sqrt(np.mean(v**2)) for name, v in drawn}
+            )
+    return models
+
+
 class Bands:
     "The bands of one result. `models` are its fitted error models, one for each series."
 
@@ -106,10 +122,11 @@ class Bands:
         self.data, self.layout, self.spread = ledger.observations, ledger.layout or (), spread
         self.models, self.noisy = models, ledger.noisy and not ledger.plan.resampled
         self.point, self.plane = point, _plane(ledger, point, spread)
-        self._stated = ErrorModels(models, ledger.plan.errors.shared) if models and ledger.plan.errors else None
         self._advice = posterior_advice(ledger) or "Run the simulator on result.sample() for a better one."
         parts = [expected if series.name is None else expected[series.name] for series in self.data.series]
         self.expected = self._joined(parts)
+        stated = ledger.plan.errors
+        self._stated = stated and ErrorModels(_for_prediction(ledger, models or [], self.expected), stated.shared)
         covariance = np.full((len(point),) * 2, np.nan) if spread.finite is None else spread.finite
         squares = np.einsum("am,ab,bm->m", self.plane.slopes, covariance, self.plane.slopes, optimize=True)
         self.error = np.sqrt(squares.clip(0) + np.square(self.plane.error))

@@ -19,7 +19,8 @@ from .._problem.likelihood import Term
 from .._problem.observations import title
 from .._problem.terms import terms_of, with_increments
 from .._record.ledger import Ledger
-from .._search.contract import Evidence
+from .settling import plane_at
+from .._search.contract import Evidence, Fit
 
 # %% ../../nbs/report/patterns.ipynb #1022f84b
 def how_read(ledger: Ledger) -> list[str]:
@@ -58,6 +59,7 @@ def is_correlated(ledger: Ledger, evidence: Evidence, residual: Array, tested: A
 # %% ../../nbs/report/patterns.ipynb #2d1aceeb
 _FEWEST = 5  # values
 _LIKELIER = 1.0  # in the logarithm
+_REACH = 3  # standard errors: about how far that step may go
 
 
 def never_falls(ledger: Ledger, index: int) -> bool:
@@ -85,7 +87,18 @@ def _log_probability(term: Term, outputs: Array) -> float:
     return float(logs.sum() + memory - len(unknowns(term.given)))
 
 
-def about_totals(ledger: Ledger, expected: Array) -> dict[str, str]:
+def _refitted(ledger: Ledger, fit: Fit, term: Term, outputs: Array) -> Array:
+    "`outputs`, after a step toward the best fit of this `term` of Poisson increments."
+    if fit.spread.finite is None:
+        return outputs
+    plane = plane_at(ledger.runs(increments=False), fit.point, fit.spread, noisy=ledger.noisy)
+    slopes = np.nan_to_num([with_increments([term], row) for row in plane.slopes])
+    own, prior, mean = slopes[:, term.where], _REACH**2 * fit.spread.finite, term.possible(outputs[term.where], 0.05)
+    step = np.linalg.solve(np.eye(len(prior)) + prior @ (own / mean @ own.T), prior @ own @ (term.observed / mean - 1))
+    return np.asarray(outputs + step @ slopes)
+
+
+def about_totals(ledger: Ledger, fit: Fit, expected: Array) -> dict[str, str]:
     "`expected` is flat. Plain least squares on a noisy simulator takes its error bars from the runs, which add up too."
     data, layout, stated = ledger.observations, ledger.layout or (), ledger.plan.errors
     if ledger.plan.resampled or (ledger.noisy and not stated):
@@ -93,13 +106,16 @@ def about_totals(ledger: Ledger, expected: Array) -> dict[str, str]:
     for i, (series, used) in enumerate(zip(data.series, data.used)):
         if not never_falls(ledger, i) or (series.values[used] % 1).any():
             continue
-        alone, found = data.weighted([w * (k == i) for k, w in enumerate(data.weights)]), []
-        totals = map(errors.Cumulative, (errors.Poisson(), errors.NegativeBinomial()))
-        for model in (stated.models[i] if stated else errors.Normal(), *totals):
-            terms = terms_of(alone, layout, ErrorModels([model] * len(layout)))
-            found.append(_log_probability(terms[0], with_increments(terms, expected)))
-        if max(found[1:]) > found[0] + _LIKELIER:
-            kind = "Poisson" if found[1] > found[2] else "NegativeBinomial"
+        alone = data.weighted([w * (k == i) for k, w in enumerate(data.weights)])
+        models = (
+            stated.models[i] if stated else errors.Normal(),
+            *map(errors.Cumulative, (errors.Poisson(), errors.NegativeBinomial())),
+        )
+        plain, *totals = (terms_of(alone, layout, ErrorModels([model] * len(layout)))[0] for model in models)
+        outputs = _refitted(ledger, fit, totals[0], with_increments(totals[:1], expected))
+        found = [_log_probability(term, outputs) for term in totals]
+        if max(found) > _log_probability(plain, expected) + _LIKELIER:
+            kind = "Poisson" if found[0] > found[1] else "NegativeBinomial"
             return {
                 "cumulative": f"The values of {title('observed', series.name)} never fall, and look like cumulative "
                 "counts. Each then repeats the errors of those before it, so the error bars are far too narrow. Use "
