@@ -253,6 +253,9 @@ class Binomial(_Model):
 # %% ../nbs/method/errors.ipynb #096d0122
 #| code-fold: true
 #| code-summary: Source of Censored
+_ROUNDING = 2e-7  # a value that was at its limit before it became a 32-bit float, or changed its unit, still is
+
+
 def _log_tail(model: Any, limit: Array, expected: Array, side: Array) -> Array:
     "The log probability of a value at or below `limit` where `side` is 1, and at or above it where that is -1."
     if isinstance(model, Normal | LogNormal):
@@ -290,7 +293,11 @@ class Censored(_Model):
     def _limited(self, observed: Array) -> tuple[Array, Array]:
         "`observed` within the limits, and its side: 1 at the lower one, -1 at the upper, and 0 between."
         low, high = (np.nan if limit is None else np.asarray(limit, float) for limit in (self.below, self.above))
-        side = np.where(observed <= low, 1, np.where(observed >= high, -1, 0))
+        below, above = (
+            observed <= low + _ROUNDING * abs(np.nan_to_num(low)),
+            observed >= high - _ROUNDING * abs(np.nan_to_num(high)),
+        )
+        side = np.where(below, 1, np.where(above, -1, 0))
         return np.where(side > 0, low, np.where(side < 0, high, observed)), side
 
     def _log_tail(self, observed: Array, expected: Array) -> Array:

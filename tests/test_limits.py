@@ -222,3 +222,30 @@ def test_a_covariance_covers_repeats_series_and_labels():
 def test_bad_values_are_refused_before_any_run(model, words):
     with pytest.raises(ValueError, match=words):
         run(lambda theta: pytest.fail("it ran"), [1, 2, 3, 4, 5, 4, 6, 7, 8, 9], errors=model)
+
+
+def test_a_value_at_its_limit_survives_rounding():
+    seen, model = CASES["below"][2](np.random.default_rng(0)).clip(4.9), errors.Censored(errors.LogNormal(), below=4.9)
+    single, double = (run(decay, seen.astype(kind), BOUNDS, errors=model) for kind in ("f4", "f8"))
+    assert_allclose(single.theta, double.theta, rtol=1e-4)
+    assert f"{np.sum(seen == 4.9)} of them censored" in str(single)
+
+
+def test_a_zero_before_the_dose_does_not_switch_off_the_additive_error():
+    seen = CASES["combined"][2](np.random.default_rng(0))
+    plain = run(decay, seen, BOUNDS, errors=errors.Combined())
+    dosed = run(lambda theta: np.r_[[0] * 20, decay(theta)], np.r_[[0] * 20, seen], BOUNDS, errors=errors.Combined())
+    assert_allclose([dosed.errors.additive, *dosed.theta], [plain.errors.additive, *plain.theta], rtol=0.02)
+
+
+def test_totals_are_recognised_with_a_correction_or_across_a_new_year():
+    seen, weeks = CASES["totals"][2](np.random.default_rng(0))[:30], pd.Index(np.r_[40:53, 1:18], name="week")
+    for observed in (np.where(np.arange(30) == 12, seen[11] - 1, seen), pd.Series(seen, weeks)):
+        assert "cumulative" in codes(run(lambda theta: totals(theta)[:30], observed, BOUNDS, errors=errors.Poisson()))
+
+
+def test_totals_that_start_late_need_their_empty_rows():
+    seen = pd.Series(CASES["normal totals"][2](np.random.default_rng(0)), TIMES)[15:]
+    options = {"bounds": BOUNDS, "errors": CASES["normal totals"][0]}
+    assert "cumulative" in codes(run(lambda theta: pd.Series(totals(theta), TIMES), seen, **options))
+    assert run(lambda theta: pd.Series(totals(theta), TIMES), seen.reindex(TIMES), **options).reliable

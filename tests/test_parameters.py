@@ -216,3 +216,14 @@ def test_a_log_uniform_prior_is_named_as_the_cause_and_log_bounds_mend_it():
 )
 def test_bounds_may_be_a_table(bounds):
     assert run(lambda theta: line([theta["a"], theta["b"]]), bounds=bounds).params == pytest.approx({"a": 2, "b": 0.5})
+
+
+def test_a_prior_with_gaps_is_doubted_only_if_the_data_leave_a_choice():
+    options = {
+        "bounds": [Integer(0, 5), (-1, 2)],
+        "priors": {"theta0": stats.rv_discrete(values=([1, 2, 4], [0.3, 0.4, 0.3]))},
+    }
+    sure, unsure = (
+        run(observed=OBSERVED + s * NOISE / 3, errors=errors.Normal(s), budget=60, **options) for s in (0.3, 3)
+    )
+    assert sure.reliable and sure.params["theta0"] == 2 and not unsure.reliable

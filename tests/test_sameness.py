@@ -289,3 +289,17 @@ def test_a_workdir_that_cannot_be_made_on_a_cluster_is_named(tmp_path):
         with pytest.raises(NotADirectoryError, match="the workdir of a run cannot be made"):
             run(lambda theta, workdir: OBSERVED, executor=client, batch=2, journal=tmp_path / "s.db")
     assert run(lambda theta: line(theta), journal=tmp_path / "s.db").failures == 0
+
+
+@pytest.mark.parametrize("body", ["return models.flow.run(theta)", "from models.flow import run; return run(theta)"])
+def test_an_edit_to_an_imported_model_is_noticed_in_a_new_process(body, script, tmp_path):
+    (tmp_path / "models").mkdir()
+    (tmp_path / "models/__init__.py").touch()
+    code = f"""
+sys.dont_write_bytecode = True
+{"import models.flow" * body.startswith("return")}
+def simulate(theta): {body}
+print(run(simulate, journal="s.db", budget=20).reliable)"""
+    for dose, verdict in (("1", "True"), ("1  # a remark", "True"), ("2", "False")):
+        (tmp_path / "models/flow.py").write_text(f"from conftest import line\ndef run(t): return line(t) * {dose}")
+        assert script(code).communicate()[0] == f"{verdict}\n"

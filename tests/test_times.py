@@ -30,6 +30,8 @@ LAYOUTS = {
     "plain columns": TABLE,
     "numbered": pd.Series(LONG.to_numpy(), pd.MultiIndex.from_product([range(40), range(4)], names=["day", "id"])),
     "calendar": CALENDAR.set_index(["well", "year", "month", "day"]).level,
+    "flagged": TABLE.assign(flag=list("APE") * 53 + ["A"]).set_index(["date", "well", "flag"]).level,
+    "numbered wells": TABLE.assign(well=np.tile(range(101, 105), 40)),
     "polars": pl.from_pandas(TABLE),
     "polars with a remark": pl.from_pandas(TABLE.assign(remark=["dry", None, None, None, None] * 32)),
     "arrow": pa.Table.from_pandas(TABLE),
@@ -206,3 +208,12 @@ def test_an_output_that_cannot_fit_is_refused_at_the_first_run(observed, output,
 def test_the_cell_that_is_no_number_is_the_one_named(kind):
     with pytest.raises(ValueError, match="'<3' at position 2.*Censored"):
         run(observed=kind(["5.5", "4", "<3", "<3", "<3"]))
+
+
+def test_a_table_whose_columns_are_dates_is_not_read_down_them_in_silence():
+    def simulate(theta):
+        return np.full((4, 40), theta[0])
+
+    assert "correlated" in codes(run(simulate, WIDE.T, [(-5, 9)]))
+    with pytest.raises(ValueError, match="transpose"):
+        run(simulate, WIDE.T, [(-5, 9)], errors=errors.Autocorrelated())

@@ -137,7 +137,7 @@ def calibrate(
         How the observations scatter round the model: a model from `rootcal.errors`, or a dict of them by series. Left
         out: weighted least squares.
     priors
-        A dict of `scipy.stats` distributions of one variable, by the names in `result.params`, or as in "mix[0]".
+        A dict of `scipy.stats` distributions of one variable, by the names in `result.params` or in its table.
     reuse
         A `Result`, a journal's path, a tuple `(parameters, outputs)` with a row for each run, or a list of those. Their
         runs are scored afresh and cost no budget.

@@ -105,8 +105,9 @@ def _row(name: object, bound: Any) -> Row:
 
 def _group(name: object, bound: Vector | Ordered | Shares, start: int) -> tuple[Group, list[Row]]:
     size, least = bound.size, 2 if isinstance(bound, Shares) else 1
+    shape = isinstance(size, tuple) and all(isinstance(length, Integral) for length in size)  # as NumPy would take it
     counted, listed = isinstance(size, Integral) and not isinstance(size, bool), hasattr(size, "__len__")
-    count = int(size) if counted else len(size) if listed and not isinstance(size, str | set) else 0
+    count = int(size) if counted else len(size) if listed and not isinstance(size, str | set) and not shape else 0
     if count < least:
         raise ValueError(f"the size of {name!r} must be at least {least}: a number or a list of labels, not {size!r}")
     if count - least >= MAX_PARAMETERS:

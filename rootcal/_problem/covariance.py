@@ -15,7 +15,7 @@ from scipy.linalg import solve_triangular
 
 from .._base import Array
 from .labels import Axis, ShapeError, match
-from .observations import Observations
+from .observations import Observations, title
 from .values import axes_of, in_unit
 
 # %% ../../nbs/problem/covariance.ipynb #49169226
@@ -47,14 +47,20 @@ def spans_all(data: Observations, given: Any) -> bool:
 def read_covariance(data: Observations, indexes: Sequence[int], given: Any) -> Array:
     "In the order and the unit of these series. A row that no observed value needs may be NaN."
     first, units = data.series[indexes[0]], {data.series[i].unit for i in indexes}
-    matrix = in_unit(given, first.unit if len(units) == 1 else None, "covariance", 2)[0]
+    matrix = in_unit(
+        given.toarray() if hasattr(given, "toarray") else given,
+        first.unit if len(units) == 1 else None,
+        "covariance",
+        2,
+    )[0]
     if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
         raise ValueError(f"covariance must be a square matrix, but has shape {matrix.shape}")
     mine = data.columns if len(indexes) > 1 else first.axes[-1] if first.axes else Axis()
-    if mine.levels and len(mine.levels[0].values) == len(matrix):
+    size = len(mine.levels[0].values) if mine.levels else 0
+    if size == len(matrix) or (mine.is_labelled and not _sizes(data, indexes, len(matrix))):
         for side, theirs in enumerate(axes_of(given)):
             try:
-                where, doubt = match(mine, theirs, np.ones(len(matrix), bool))
+                where, doubt = match(mine, theirs, np.ones(size, bool))
             except ShapeError as error:
                 raise ValueError(f"covariance does not match observed: {error}") from None
             data.doubts += [f"covariance was taken as it stands, although {doubt}"] if doubt else []
@@ -62,8 +68,8 @@ def read_covariance(data: Observations, indexes: Sequence[int], given: Any) -> A
     if not (found := rows_and_blocks(data, indexes, len(matrix))):
         advice = ". To cover a whole table, stack it into one series" if data.table else ""
         raise ValueError(
-            f"covariance has shape {matrix.shape}, but observed has shape {first.values.shape}: it needs a row for "
-            f"each value, gaps included, or for each value of one repeat{advice}"
+            f"covariance has shape {matrix.shape}, but {title('observed', first.name)} has shape {first.values.shape}: "
+            f"it needs a row for each value, gaps included, or for each value of one repeat{advice}"
         )
     needed = np.unique(np.hstack([rows[data.used[i].ravel()] for i, (rows, _) in zip(indexes, found)]))
     _check_definite(matrix[np.ix_(needed, needed)])

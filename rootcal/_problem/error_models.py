@@ -187,7 +187,7 @@ def check_layout(data: Observations, index: int, model: Any, repeated: bool) -> 
     if (totals or isinstance(inner, errors.Autocorrelated)) and data.timeline(index, repeated).faulty:
         raise ValueError(
             f"{what} repeats or lacks a time, which {type(model).__name__} errors need. If it holds several series, "
-            "add their names to the index"
+            "add their names to the index, or in polars make them text"
         )
     if (
         totals
@@ -205,7 +205,8 @@ def check_layout(data: Observations, index: int, model: Any, repeated: bool) -> 
     if totals and isinstance(inner, (*COUNTS, errors.LogNormal)) and (falls := (y < 0) & used).any():
         raise ValueError(
             f"{what} falls by {-y[falls].flat[0]:g} at position {np.flatnonzero(falls)[0]}, but cumulative totals "
-            f"cannot decrease under {type(inner).__name__} errors. Make a total that was later corrected NaN"
+            f"cannot decrease under {type(inner).__name__} errors. Make a total that was later corrected NaN. If "
+            "time does not run along the first axis, in order, give the data an index of times"
         )
     if isinstance(inner, errors.LogNormal):
         advice = "If it is below a detection limit, use Censored(LogNormal(), below=limit)"
@@ -223,12 +224,17 @@ def check_layout(data: Observations, index: int, model: Any, repeated: bool) -> 
             raise ValueError(
                 f"{what} {'rises by' if totals else 'holds'} {y[wrong].flat[0]:g} at position "
                 f"{np.flatnonzero(wrong)[0]}, but {type(inner).__name__} errors need {needs}"
+                + (". If that column holds labels, make it the index" if data.table else "")
             )
     return int((used & (side == 0)).sum())
 
 
 def _check_series(data: Observations, index: int, model: Any) -> int:
     timed = isinstance(model, errors.Cumulative | errors.Autocorrelated)
+    if timed and data.has_dated_columns:
+        raise ValueError(
+            f"the columns of observed are dates, but {type(model).__name__} errors run down each column: transpose it"
+        )
     if timed and (doubt := data.timeline(index, False).doubt):
         data.doubts.append(f"the times of {title('observed', data.names[index])} are ambiguous: {doubt}")
     try:

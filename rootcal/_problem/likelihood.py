@@ -177,15 +177,22 @@ class Term:
             "rho": (0, -2.5, longest),
         }
 
-    def fitted(self, expected: Array, penalty: Callable[["Term"], float] = lambda term: 0.0) -> "Term":
-        "This term with the unknowns that make the data most likely, less a `penalty`."
+    def fitted(
+        self, expected: Array, penalty: Callable[["Term"], float] = lambda term: 0.0, reach: float = 0
+    ) -> "Term":
+        "This term with the unknowns that make the data most likely, less a `penalty`; within any `reach` of its own."
         if not (names := unknowns(self.given)):
             return self
         start, low, high = np.transpose(list(map(self.ranges(expected).get, names)))
+        if reach:
+            start = np.clip(self.values, low, high)
+            low, high = np.maximum(low, start - reach), np.minimum(high, start + reach)
+        # A 0 that the model gives by its form, as before a dose, is no evidence that an additive error is 0.
+        zeros = np.sum((self.observed == 0) & (expected == 0) & (self.side == 0)) * np.isin(names, "additive")
 
         def cost(values: Array) -> float:
             term = replace(self, values=tuple(values))
-            return penalty(term) - term.log_likelihood(expected)
+            return penalty(term) - term.log_likelihood(expected) - float(zeros @ values)
 
         options: Any = {"initial_simplex": [start, *(start + 0.3 * np.eye(len(names)))], "xatol": 1e-3, "fatol": np.inf}
         found = minimize(cost, start, method="Nelder-Mead", bounds=list(zip(low, high)), options=options)

@@ -17,6 +17,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._base import Array
+from .dates import as_dates
 from .labels import Axis, Level, ShapeError, look_up
 from .series import Series
 from .tables import as_one_table, check_separator, label_columns, polars_column
@@ -125,6 +126,11 @@ class Observations:
     def shape(self, series: Series, repeated: bool = False) -> tuple[int, ...]:
         "The shape of one run's output for `series`."
         return series.values.shape[bool(self.rows) + repeated :]
+
+    @property
+    def has_dated_columns(self) -> bool:
+        "Whether it is a table in which time runs along the rows."
+        return self.table and len(self.series) > 2 and any(map(as_dates, self.columns.levels))
 
     def timeline(self, index: int, repeated: bool) -> Timeline:
         if (index, repeated) not in self._timelines:

@@ -20,6 +20,7 @@ from .parameters import Parameters
 from .tabulated import NOTHING, Tabulated, quantiles, tabulate
 
 # %% ../../nbs/problem/priors.ipynb #0308680d
+_RULED_OUT = -1e7  # for a whole number between allowed ones: far lower, and it would swamp all other slopes
 _HAIR = 1e-10  # of the distance between the quartiles
 
 
@@ -61,7 +62,7 @@ class Prior:
         found = self.distribution if exact else self._searched
         with np.errstate(all="ignore"):
             logs = (found.logpmf if self.is_discrete else found.logpdf)(np.clip(value, *self._inside))
-        return np.asarray(np.maximum(logs, NOTHING))
+        return np.asarray(np.maximum(logs, _RULED_OUT if self.is_discrete and not exact else NOTHING))
 
     @cached_property
     def _peak(self) -> tuple[float, float]:
@@ -93,11 +94,14 @@ class Prior:
     def surprise(self, theta: Array) -> float:
         "The prior probability of a value further out than this one; 1 if the density here is near its peak."
         value = theta[self.index]
+        if self.log_density(value, exact=True) <= NOTHING:
+            return 0.0
         tail = min(self.distribution.cdf(value), self.distribution.sf(value - self.is_discrete))
         return float(2 * tail) if abs(self.residual(theta)) > 2 else 1.0
 
 # %% ../../nbs/problem/priors.ipynb #b4eb6fe6
-_BEYOND = 1e-6
+_BEYOND, _HEAVY = 1e-6, 1e-3
+_WIDEST = 100  # times the distance between the quartiles
 
 
 def _family(given: Any) -> Any:
@@ -130,6 +134,11 @@ def _is_discrete(given: Any, median: float) -> bool:
     return not hasattr(given, "pdf") or bool(given.pdf(median) == np.inf and given.pdf(median + 0.5) == 0)
 
 
+def _far_end(given: Any, side: int) -> float:
+    inner, outer, near, far = side * quantiles(given, 0.5 + side * (0.5 - np.array([0.75, 0.25, _HEAVY, _BEYOND])))
+    return float(side * np.clip(outer + _WIDEST * (outer - inner), near, far))
+
+
 def _cut(row: Row, given: Any, discrete: bool) -> Row:
     "`row`, within the support of its prior."
     if discrete and row.kind == "linear" and getattr(_family(given), "name", "") == "randint":
@@ -143,9 +152,9 @@ def _cut(row: Row, given: Any, discrete: bool) -> Row:
     least, most = map(float, given.support())
     low, high = max(row.low, least), min(row.high, most)
     if low == (0 if row.kind == "log" else -np.inf):
-        low = float(quantiles(given, _BEYOND))
+        low = float(quantiles(given, _BEYOND)) if row.kind == "log" else _far_end(given, -1)
     if high == np.inf:
-        high = float(quantiles(given, 1 - _BEYOND))
+        high = _far_end(given, 1)
     low, high = (np.ceil(low), np.floor(high)) if row.kind == "integer" else (low, high)
     if low > high or (low == high and not discrete):
         raise ValueError(f"the prior of {row.name!r} allows only {least:g} to {most:g}, which its bounds leave out")
@@ -166,7 +175,7 @@ def _prior(index: int, row: Row, given: Any, discrete: bool) -> Prior:
 
 
 def _by_element(priors: Any, bounds: Bounds) -> dict[int, Any]:
-    "An array's name gives one prior to all its elements, or a list with one for each."
+    "An array's name gives one prior to all its elements, or a list or a dict of them."
     names, arrays = [row.name for row in bounds.rows], {group.name: group.rows for group in bounds.groups}
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError(f"priors must be a dict of distributions by the names {names}")
@@ -175,6 +184,9 @@ def _by_element(priors: Any, bounds: Bounds) -> dict[int, Any]:
         if name not in arrays and name not in names:
             raise ValueError(f"priors name {name!r}, but the parameters are {names}{near_match(name, names)}")
         indexes = range(len(names))[arrays[name]] if name in arrays else [names.index(name)]
+        if name in arrays and isinstance(given, Mapping):
+            found |= _by_element({f"{name}[{label}]": prior for label, prior in given.items()}, bounds)
+            continue
         each = given if name in arrays and isinstance(given, list | tuple) else [given] * len(indexes)
         if len(each) != len(indexes):
             raise ValueError(f"priors have {len(each)} distributions for the {len(indexes)} values of {name!r}")

@@ -49,7 +49,9 @@ def _indexed(frame: Any) -> Any:
     own = Axis.of(frame.index)
     counts_rows = own.name is None and [level.values.dtype.kind for level in own.levels] == ["i"]
     indexed = frame.set_index(dates, append=not counts_rows) if dates else frame
-    for name in sorted(names, key=lambda name: frame[name].isna().any()):
+    numbered = [c for c in indexed if dates and frame[c].dtype.kind in "iu" and 2 * frame[c].nunique() <= len(frame)]
+    numbered = [c for c in numbered if indexed.shape[1] > 1 and not frame.duplicated([*dates, c]).any()]
+    for name in sorted(names, key=lambda name: frame[name].isna().any()) + numbered:
         if not indexed.index.is_unique and (dates or not counts_rows):
             indexed = indexed.set_index(name, append=True)
     return indexed

@@ -8,6 +8,7 @@ __all__ = ['Timeline']
 # %% ../../nbs/problem/timeline.ipynb #e7b817c2
 import re
 from dataclasses import dataclass
+from itertools import combinations
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,7 +20,23 @@ from .series import Series
 
 # %% ../../nbs/problem/timeline.ipynb #8c002169
 _UNITS = "second", "minute", "hour", "day", "week", "month", "year"
-_TIME = re.compile(rf"(?:^|[\W_])(t|time|date|datetime|timestamp|step|{'|'.join(_UNITS)})s?(?:$|[\W_])", re.IGNORECASE)
+_TIME = re.compile(
+    rf"(?:^|[\W_])(t|time|date|datetime|timestamp|step|tad|doy|epiweek|visit|{'|'.join(_UNITS)})s?(?:$|[\W_])",
+    re.IGNORECASE,
+)
+
+
+_GROUP = re.compile(r"(^|[\W_])id$|subject|patient|well|site|station|group|replicate", re.IGNORECASE)
+_REMARK = re.compile(r"flag|qual|remark|note|comment|status", re.IGNORECASE)
+_PERIODS = {"week": 52, "month": 12, "doy": 365}
+
+
+def _unwrapped(values: Array, name: str) -> Array:
+    "Weeks that run from 40 to 52 and then from 1 to 17 are one season."
+    period = next((period for unit, period in _PERIODS.items() if unit in name.lower()), 0)
+    seen = values[np.sort(np.unique(values, return_index=True)[1])]
+    wraps = len(seen) > 2 and (np.diff(seen) < 0).sum() == 1 and seen[-1] < seen[0] <= seen.max() <= period + 1
+    return np.where(values < seen[0], values + max(period, seen.max()), values) if wraps else values
 
 
 class _Clock(NamedTuple):
@@ -42,7 +59,8 @@ def _clocks_along(i: int, axis: Axis, columns: list[Level], length: int) -> list
             found.append(_Clock(0, i, level, dates[0], doubt))
         elif (values := as_numbers(level)) is not None:
             rank = 0 if level.kind == "duration" else 1 if _TIME.search(level.name or "") else 2
-            found += [_Clock(rank, i, level, values)] if rank < 2 or level not in axis.others else []
+            if rank < 2 or not (level in axis.others or _GROUP.search(level.name or "")):
+                found.append(_Clock(rank, i, level, _unwrapped(values, level.name or "")))
     if not found and _TIME.search(axis.name or ""):
         return [_Clock(1, i, None, np.arange(length, dtype=float))]
     return [clock for clock in found if length < 2 or len(np.unique(clock.times)) > 1]
@@ -82,17 +100,21 @@ def _occurrence(codes: Array) -> Array:
     return found
 
 
+def _is_remark(level: Level) -> bool:
+    return bool(_REMARK.search(level.name or "") or np.isin(level.values.astype(str), ["None", "nan"]).any())
+
+
 def _groups(clock: _Clock, axis: Axis, columns: list[Level]) -> Array:
     count = len(clock.times)
     levels = [v for v in columns if v is not clock.level and 2 * len(np.unique(v.values)) <= count + 1]
     levels.sort(key=lambda level: len(np.unique(level.values)))
-    sure = [v for v in levels if v not in axis.others and not np.isin(v.values.astype(str), ["None", "nan"]).any()]
-    sure = sure[:1] if clock.level is None else sure
-    for chosen in (sure, *([*sure, level] for level in levels), levels):
-        groups = _codes(np.zeros(count), *(level.values for level in chosen))
-        if _codes(groups, clock.times).max() + 1 == count:
-            break
-    return groups
+    sure = [level for level in levels if level not in axis.others and not _is_remark(level)]
+    if clock.level is None or len(np.unique(clock.times)) == count:
+        return _codes(np.zeros(count), *(level.values for level in (sure if clock.level else sure[:1])))
+    for chosen in (each for among in (sure, levels) for size in range(1, 4) for each in combinations(among, size)):
+        if _codes(clock.times, *(level.values for level in chosen)).max() + 1 == count:
+            return _codes(*(level.values for level in chosen))
+    return _codes(np.zeros(count), *(level.values for level in sure))
 
 # %% ../../nbs/problem/timeline.ipynb #99811574
 _SECONDS = {"week": 604800, "day": 86400, "hour": 3600, "minute": 60, "second": 1}

@@ -93,7 +93,11 @@ def _blame(items: list[Any], what: str) -> ShapeError:
         wrong[0],
     )
     limit = re.match(r"\s*([<>≤≥]|n\.?d\b|bdl|bl?o?q|bql|lo[dq])", str(item), re.IGNORECASE)
-    advice = ". For a value past a limit, put the limit itself there and use rootcal.errors.Censored" if limit else ""
+    advice = (
+        ". For a value past a limit, put the limit itself there and use rootcal.errors.Censored"
+        if limit and isinstance(item, str)
+        else ""
+    )
     kind = "the text" if isinstance(item, str) else type(item).__name__
     return ShapeError(f"{what} must hold numbers, but holds {kind} {item!r:.40} at position {i}{advice}")
 

@@ -6,6 +6,7 @@
 __all__ = ['UNKNOWN', 'ANYTHING', 'Code', 'code_of']
 
 # %% ../../nbs/record/code.ipynb #05042e97
+import ast
 import hashlib
 import inspect
 import sys
@@ -14,9 +15,10 @@ from collections.abc import Iterator, Mapping, Sequence, Set
 from datetime import date, timedelta
 from enum import Enum
 from functools import cached_property, partial, partialmethod
+from importlib.util import find_spec
 from numbers import Number
 from os.path import isdir
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from tempfile import gettempdir
 from types import FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
@@ -29,7 +31,7 @@ from .instructions import compiled, digest_of, is_installed, reads
 # %% ../../nbs/record/code.ipynb #834d34c0
 UNKNOWN, ANYTHING, _SCRATCH = "?", "*", "~"
 _PLAIN = type(None), Number, str, bytes, bytearray, range, Enum, PurePath, date, timedelta, np.generic
-_MOST_OBJECTS, _MOST_KEYS = 100_000, 200
+_MOST_OBJECTS, _MOST_KEYS, _DEEPEST = 100_000, 200, 6
 _Digests = Iterator[tuple[str, str]]  # paths, each with its digest
 
 
@@ -40,17 +42,41 @@ def _short(*parts: Any) -> str:
     return digest.hexdigest()[:16]
 
 
+def _imported(steps: list[tuple[str, Any]]) -> Iterator[tuple[str, str]]:
+    "The source of each module of the user's that a function imports for itself. It may not have been loaded yet."
+    module = ""
+    for operation, name in steps:
+        module = name if operation == "IMPORT_NAME" else module
+        if operation in ("IMPORT_NAME", "IMPORT_FROM") and _own_file(module.partition(".")[0]):
+            full = module if operation == "IMPORT_NAME" else f"{module}.{name}"
+            if (full == module or str(_own_file(module)).endswith("__init__.py")) and (file := _own_file(full)):
+                yield f"import {full}", ast.dump(ast.parse(Path(file).read_bytes()))
+
+
+def _own_file(module: str) -> str | None:
+    if not module or is_installed(module) or not (spec := find_spec(module)):
+        return None
+    return None if "-packages" in str(spec.origin) or not str(spec.origin).endswith(".py") else spec.origin
+
+
+def _function_parts(function: FunctionType) -> dict[str, Any]:
+    steps, found = list(compiled(function.__code__)), dict(reads(function))
+    names, modules = {name for _, name in steps if isinstance(name, str)}, list(found.items())
+    for path, module in modules:  # as in package.module.function
+        if isinstance(module, ModuleType) and not is_installed(module.__name__) and path.count(":") < _DEEPEST:
+            inner = [(f"{path}:{name}", vars(module)[name]) for name in sorted(names & vars(module).keys())]
+            modules += inner
+    return {"()": _short(steps), **dict(modules), **dict(_imported(steps)), **vars(function)}
+
+
 def _parts_of(thing: Any, *, top: bool) -> dict[Any, Any] | None:
     "By name; None if they cannot be had."
     kind, wrapped = type(thing), inspect.getattr_static(thing, "__wrapped__", None)
     package = str(kind.__module__).partition(".")[0]
     if isinstance(thing, FunctionType):
-        own = top or not is_installed(thing.__globals__.get("__name__"))
-        return (
-            {"()": _short(list(compiled(thing.__code__))), **dict(reads(thing)), **vars(thing)}
-            if own
-            else {"name": thing.__qualname__, "wraps": wrapped}
-        )
+        if top or not is_installed(thing.__globals__.get("__name__")):
+            return _function_parts(thing)
+        return {"name": thing.__qualname__, "wraps": wrapped, "registry": getattr(thing, "registry", None)}
     if isinstance(thing, type):
         members = {name: v for name, v in vars(thing).items() if name[:2] != "__" or isinstance(v, FunctionType)}
         return {"name": thing.__qualname__} if is_installed(thing.__module__) else members | {"bases": thing.__bases__}
@@ -69,7 +95,8 @@ def _parts_of(thing: Any, *, top: bool) -> dict[Any, Any] | None:
     if library_of(thing):
         check_readable(thing, "it")
         labels = [level.values for axis in axes_of(thing) for level in axis.levels]
-        return by_name(thing, "it") or {"values": np.asarray(thing), "labels": labels}
+        found = by_name(thing, "it") or {"values": np.asarray(thing), "labels": labels}
+        return found | {"attrs": dict(getattr(thing, "attrs", {}))}
     if (
         not is_installed(kind.__module__)
         or package in ("numpy", "scipy")
@@ -102,18 +129,24 @@ class _Walk:
                 yield path, UNKNOWN
 
     def _inside(self, thing: Any, path: str, top: bool) -> _Digests:
-        if type(thing) in (np.ndarray, np.memmap, np.ma.MaskedArray):
+        if isinstance(thing, np.ndarray) and not unit_of(thing):
             check_readable(thing, "it")
             parts = thing.tolist() if thing.dtype.hasobject else np.ma.getdata(thing).tobytes()
             yield path, "array " + _short(thing.dtype, thing.shape, np.ma.getmask(thing).tobytes(), self._whole(parts))
         elif isinstance(thing, Mapping) and not library_of(thing):
             named = len(thing) <= _MOST_KEYS and all(isinstance(key, str) for key in thing)
-            yield path, self._whole(sorted(thing) if named else list(thing.items()))
+            yield path, self._whole(list(thing) if named else list(thing.items()))
             for key in thing if named else ():
                 yield from self.digests(thing[key], f"{path}.{key}", top=top)
         elif isinstance(thing, Sequence | Set):
             yield path, self._whole(thing)
-        elif (found := _parts_of(thing, top=top)) is None:
+        if (
+            isinstance(thing, np.ndarray | Mapping | Sequence | Set)
+            and is_installed(type(thing).__module__)
+            and not (library_of(thing) or unit_of(thing))
+        ):
+            return
+        if (found := _parts_of(thing, top=top)) is None:
             yield path, UNKNOWN
         else:
             for name, part in found.items():

@@ -20,7 +20,7 @@ from .elements import at_its_end, name_of
 from .forecast import posterior_advice
 from .groups import about_groups
 from .misfit import about_the_causes, about_the_errors, outliers, telling
-from .patterns import about_totals, is_correlated, never_falls
+from .patterns import about_totals, as_totals, is_correlated
 from .posterior import about_the_posterior
 from .settling import Settled
 from .._search.contract import Evidence, Fit
@@ -327,8 +327,8 @@ class _Diagnosis:
                 f"Neighbouring residuals are correlated, so the error bars are too narrow. {remedy}, or add what the "
                 "model lacks. If the simulator has a fixed seed inside, let it take rng or seed."
             )
-            if any(never_falls(self.ledger, i) for i in range(len(self.ledger.observations.series))):
-                found["correlated"] += " The data never fall: if they are cumulative totals, use errors.Cumulative."
+            if any(as_totals(self.ledger, i) is not None for i in range(len(self.ledger.observations.series))):
+                found["correlated"] += " If the data are cumulative totals, use errors.Cumulative."
             if self.verdict.descents and not self.agreed:
                 found["correlated"] += " This may also be a local minimum, which a larger budget would show."
         elif self.spread.unexplained and not (self.evidence.stated and self.evidence.stated.modelled.any()):

@@ -124,8 +124,8 @@ def about_the_errors(ledger: Ledger, settled: Settled, theta: Array) -> dict[str
                 )
     if lopsided := [repr(plan.parameters.names[index]) for index in settled.lopsided]:
         found["curved"] = (
-            f"The prior of {', '.join(lopsided)} is so skewed, and the data say so little, that much of the posterior "
-            "lies outside the interval. Add data, or search its logarithm with a normal prior on that."
+            f"The prior of {', '.join(lopsided)} is so far from normal, and the data say so little, that much of the "
+            "posterior lies outside the interval. Add data. If it is skewed, search the logarithm with a normal prior."
         )
     if torn := [repr(plan.parameters.names[prior.index]) for prior in plan.priors if prior.surprise(theta) < _RARE]:
         found["prior-conflict"] = (

@@ -273,6 +273,8 @@ class Result:
                 if self.method == "vector"
                 else ", estimated from the rows drawn at the answer"
             )
+        if censored := self._ledger.plan.errors and sum(np.count_nonzero(term.side) for term in self._ledger.terms()):
+            values += f", {censored} of them censored"
         if data.gaps:
             values += f", with {counted(data.gaps, 'gap')} left out"
         kind = "noisy" if self.noisy else "deterministic"

@@ -74,6 +74,7 @@ class _Curvature:
         places = np.searchsorted(space.varying, [prior.index for prior in score.priors])
         moves, stretch = space.slopes(estimate.point) * self.size, space.stretch(theta)
         self.bends = np.zeros(len(places))  # of each prior, in its element's position
+        self.alone: list[float] = []  # the precision of that position without it
         for k, (prior, j) in enumerate(zip(score.priors, places)):
             others, error = self.priors, np.linalg.norm(moves[j]) * stretch[j] + 1e-300
             for _ in range(6):  # a prior's curvature is read across the interval, whose length depends on it
@@ -82,6 +83,7 @@ class _Curvature:
                 error = (
                     np.sqrt(error * stretch[j] * np.sqrt(moves[j] @ _inverse(data + self.priors) @ moves[j])) + 1e-300
                 )
+            self.alone.append(1 / (moves[j] @ _inverse(data + others) @ moves[j] + 1e-300))
             assert estimate.jacobian is not None
             self.searched += np.outer(*[estimate.jacobian[k - len(score.priors)] * self.size * score.unit] * 2)
         self.searched += 1e-11 * self.searched.trace() * np.eye(len(self.size))
@@ -118,7 +120,8 @@ class _Curvature:
             gain = np.sum(((slope - information @ offset) @ vectors) ** 2 / values)
             return float(np.log(values).sum() - gain) / 2
 
-        best = terms[i].fitted(self.expected[i], penalty)
+        coupled = isinstance(terms[i].given, Censored | Combined)  # the penalty then holds only near the fit
+        best = terms[i].fitted(self.expected[i], penalty, reach=1.0 * coupled)
 
         def nudged(by: Array) -> Term:
             return replace(best, values=tuple(best.values + _NUDGE * by))
@@ -134,7 +137,7 @@ class _Curvature:
         values, vectors = np.linalg.eigh(np.array(bends) / _NUDGE**2)
         slopes = np.array([log_variances(a) - log_variances(-a) for a in axes]) / _NUDGE
         pulls = np.array([self.of(i, nudged(a))[1] - self.of(i, nudged(-a))[1] for a in axes]) / _NUDGE
-        moves = pulls @ _inverse(others + self.of(i, best)[0]) * isinstance(best.given, Censored | Combined)
+        moves = pulls @ _inverse(others + self.of(i, best)[0]) * coupled
         slopes, moves = (vectors.T @ each / np.sqrt(np.maximum(values, _VAGUE))[:, None] for each in (slopes, moves))
         return best, (slopes**2).sum(0), moves.T @ moves
 
@@ -154,7 +157,7 @@ def _carried(spread: Spread, curvature: _Curvature, information: Array) -> tuple
     return np.where(np.diag(~known), np.inf, finite), finite
 
 
-def _left_out(space: Parameters, prior: Prior, point: Array, spread: Spread, bend: float) -> float:
+def _left_out(space: Parameters, prior: Prior, point: Array, spread: Spread, bend: float, alone: float) -> float:
     "The posterior probability outside the interval of its element, with the `prior` exact and all else normal."
     j, spread, here = (
         np.searchsorted(space.varying, prior.index),
@@ -168,7 +171,8 @@ def _left_out(space: Parameters, prior: Prior, point: Array, spread: Spread, ben
     values = space.values(np.where(np.arange(len(here)) == j, np.r_[beside, middles][:, None], here))[:, prior.index]
     log, offsets = prior.log_density(values), middles - here[j]
     slope = (log[1] - log[0]) / (np.ptp(beside) or 1)  # at the peak, the data's slope is the opposite of this
-    log = log[2:] - slope * offsets - max(error**-2 - bend, 0) * offsets**2 / 2
+    precision = alone if prior.is_discrete else max(error**-2 - bend, 0)  # beside a gap, its bend has no meaning
+    log = log[2:] - slope * offsets - precision * offsets**2 / 2
     mass = np.exp(log - log.max()) * np.diff(grid) * (values[2:] if space.log[j] and not prior.flat else 1)
     half = half_widths(spread)[j] + 0.5 / (space.whole_values[prior.index] or np.inf)
     return float(mass[abs(offsets) > half].sum() / mass.sum())
@@ -201,7 +205,7 @@ def settle(ledger: Ledger, score: Score, estimate: Fit) -> Settled:
     weak = [(j,) for j in np.flatnonzero(covariance.diagonal() > WEAK**2).tolist() if j not in named]
     lopsided = [
         prior.index
-        for prior, bend in zip(score.priors, curvature.bends)
-        if _left_out(ledger.plan.parameters, prior, estimate.point, spread, bend) > _MOST_LEFT_OUT
+        for prior, *curvatures in zip(score.priors, curvature.bends, curvature.alone)
+        if _left_out(ledger.plan.parameters, prior, estimate.point, spread, *curvatures) > _MOST_LEFT_OUT
     ]
     return Settled(terms, expected, plane, replace(spread, loose=(*spread.loose, *weak)), tuple(lopsided))
