@@ -1,10 +1,12 @@
 # Each target makes the environment that it needs. Only Python 3.11 or later and make are required,
-# but for test-versions, which also takes micromamba, mamba or conda.
+# but for test-book, which takes Chromium, and test-versions, which takes micromamba, mamba or conda.
 PYTHON ?= python3
 CONDA := $(shell command -v micromamba || command -v mamba || command -v conda)
 DEV := PATH="$(CURDIR)/.venv/bin:$$PATH"
+PYTEST := $(DEV) OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 pytest -n 3 --dist worksteal
+IN_A_BROWSER := tests/test_browser.py tests/test_site.py
 
-.PHONY: demo test test-versions docs quarto lab export notebooks experiments bench
+.PHONY: demo test test-book test-versions docs quarto lab export notebooks experiments bench
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python tools/demo.py
@@ -15,7 +17,10 @@ test: .venv/ready
 	$(DEV) mypy rootcal
 	$(DEV) lint-imports --no-cache
 	$(DEV) python tools/test_notebooks.py
-	$(DEV) pytest -n 2 --dist worksteal
+	$(PYTEST) $(addprefix --ignore=,$(IN_A_BROWSER))
+
+test-book: docs
+	$(PYTEST) $(IN_A_BROWSER)
 
 test-versions:
 	$(PYTHON) tools/test_versions.py "$(CONDA)"

@@ -82,7 +82,7 @@ def script(tmp_path):
 
 
 def skip_for_want(reason):
-    """`make test` needs only Python and make, but .ci/run installs the rest and allows no test to be skipped."""
+    """The tests of the book need a browser and a site. .ci/run provides both, and allows no test to be skipped."""
     (pytest.fail if os.environ.get("ROOTCAL_SKIP_NOTHING") else pytest.skip)(reason)
 
 

@@ -249,3 +249,24 @@ def test_totals_that_start_late_need_their_empty_rows():
     options = {"bounds": BOUNDS, "errors": CASES["normal totals"][0]}
     assert "cumulative" in codes(run(lambda theta: pd.Series(totals(theta), TIMES), seen, **options))
     assert run(lambda theta: pd.Series(totals(theta), TIMES), seen.reindex(TIMES), **options).reliable
+
+
+def test_a_few_doubling_counts_need_strong_evidence_to_be_called_totals():
+    def doubling(theta):
+        return theta[0] * np.exp(theta[1] * np.arange(7))
+
+    data = [np.random.default_rng(seed).poisson(doubling([6, 0.7])) for seed in range(20)]
+    results = [run(doubling, seen, BOUNDS, errors=errors.NegativeBinomial(10), budget=25) for seen in data]
+    assert not any("cumulative" in codes(result) for result in results)
+
+
+def test_an_unknown_sigma_widens_the_error_of_a_mostly_censored_mean():
+    seen = np.random.default_rng(0).standard_normal(300)
+    result = run(lambda theta: np.full(300, theta[0]), seen, [(-5, 5)], errors=errors.Censored(errors.Normal(), 1))
+
+    def cost(at):
+        return -censored(stats.norm, below=1)(seen, *at)
+
+    hessian = approx_hess(optimize.minimize(cost, [0, 1], method="Nelder-Mead").x, cost)
+    assert_allclose(result.stderr, np.sqrt(np.linalg.inv(hessian)[0, 0]), rtol=0.1)
+    assert result.stderr > 1.5 / np.sqrt(hessian[0, 0])  # which it would be if sigma were known

@@ -233,7 +233,7 @@ print(run(simulate, timeout=1.5, budget=8).failures)""")
     for each in job:
         each.suspend()
     time.sleep(2)
-    for each in job:
+    for each in reversed(job):
         each.resume()
     assert process.communicate()[0] == "0\n"
 

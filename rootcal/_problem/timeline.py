@@ -125,7 +125,7 @@ def _counted(dates: Array, observed: Array) -> tuple[Array, bool]:
     known = ~np.isnat(dates) & (observed | ~(observed & ~np.isnat(dates)).any())
     days = dates.astype("datetime64[us]") + np.timedelta64(12, "h")  # midnight in any zone falls on its own day
     months, first = days.astype("datetime64[M]"), known.argmax()
-    edges = [(days - edge)[known].astype("timedelta64[D]") for edge in (months, months + 1)]
+    edges = [(days - edge)[known].astype("timedelta64[D]") for edge in (months, months + np.timedelta64(1, "M"))]
     if len(np.unique(months[known])) == len(np.unique(dates[known])) > 1 and any((e == e[0]).all() for e in edges):
         return np.asarray((months - months[first]) / np.timedelta64(1, "M")), True
     return np.asarray((dates - dates[first]) / np.timedelta64(1, "s")), False

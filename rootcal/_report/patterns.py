@@ -62,7 +62,8 @@ def is_correlated(ledger: Ledger, evidence: Evidence, residual: Array, tested: A
 
 # %% ../../nbs/report/patterns.ipynb #2d1aceeb
 _FEWEST, _CORRECTED = 5, 15  # values, and values for each that may fall
-_LIKELIER = 1.0  # in the logarithm
+_LIKELIER, _FAR_LIKELIER = 1, 3  # in the logarithm
+_RECOUNTED = 3  # times that the totals count the average case
 _REACH = 3  # standard errors: about how far that step may go
 
 
@@ -143,14 +144,14 @@ def about_totals(ledger: Ledger, fit: Fit, expected: Array) -> dict[str, str]:
         if (kept := as_totals(ledger, i)) is None or (series.values[used] % 1).any():
             continue
         alone = data.weighted([w * (kept if k == i else 0) for k, w in enumerate(data.weights)])
-        models = (
-            stated.models[i] if stated else errors.Normal(),
-            *map(errors.Cumulative, (errors.Poisson(), errors.NegativeBinomial())),
-        )
-        plain, *totals = (terms_of(alone, layout, ErrorModels([model] * len(layout)))[0] for model in models)
+        models = [stated.models[i] if stated else errors.Normal(), errors.Poisson()]  # the stated may be just too wide
+        models += map(errors.Cumulative, (errors.Poisson(), errors.NegativeBinomial()))
+        plain, counts, *totals = (terms_of(alone, layout, ErrorModels([model] * len(layout)))[0] for model in models)
         outputs = _refitted(ledger, fit, totals[0], with_increments(totals[:1], expected))
         found = [_log_probability(term, outputs) for term in totals]
-        if max(found) > _log_probability(plain, expected) + _LIKELIER + (used & ~kept).sum() * np.log(used.sum()):
+        margin = _LIKELIER if plain.observed.sum() > _RECOUNTED * totals[0].observed.sum() else _FAR_LIKELIER
+        rival = max(_log_probability(term, expected) for term in (plain, counts))
+        if max(found) > rival + margin + (used & ~kept).sum() * np.log(used.sum()):
             kind = "Poisson" if found[0] > found[1] else "NegativeBinomial"
             return {
                 "cumulative": f"The values of {title('observed', series.name)} look like cumulative "
