@@ -3,6 +3,7 @@ project:
   type: website
   output-dir: _docs
   pre-render: python ../tools/pre_render.py
+  post-render: python ../tools/post_render.py
   resources: [frames/, katex/]
 
 filters: [book.lua]
@@ -33,6 +34,7 @@ website:
           - index.ipynb
           - start.ipynb
           - guides/tutorial.ipynb
+          - guides/ode.ipynb
           - guides/simulator.ipynb
           - guides/choosing.ipynb
       - section: How to
@@ -59,12 +61,12 @@ website:
         contents:
           - method/overview.ipynb
           - method/residuals.ipynb
-          - method/theory.ipynb
           - method/kriging.ipynb
           - method/acquisition.ipynb
           - method/rss.ipynb
           - method/stochastic.ipynb
           - method/rootless.ipynb
+          - method/theory.ipynb
           - method/experiments.ipynb
           - method/notation.ipynb
       - section: Past the paper

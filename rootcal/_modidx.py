@@ -1737,6 +1737,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                        'rootcal/_report/result.py'),
                                         'rootcal._report.result.Result._summary': ( 'report/result.html#result._summary',
                                                                                     'rootcal/_report/result.py'),
+                                        'rootcal._report.result.Result._where_to_look': ( 'report/result.html#result._where_to_look',
+                                                                                          'rootcal/_report/result.py'),
                                         'rootcal._report.result.Result.band': ( 'report/result.html#result.band',
                                                                                 'rootcal/_report/result.py'),
                                         'rootcal._report.result.Result.covariance': ( 'report/result.html#result.covariance',

@@ -1,5 +1,6 @@
 """The site that `make docs` has built, with no kernel and no network."""
 
+import json
 import math
 import re
 from functools import partial
@@ -120,11 +121,18 @@ def test_search_and_formulas_work_when_served_from_a_folder(page):
         page.on("pageerror", lambda error: faults.append(error.message))
         page.goto(f"http://127.0.0.1:{server.server_port}/_docs/method/kriging.html")
         assert page.locator(".math .katex" if (SITE / "katex").exists() else "math").count() > 5
-        page.locator("#quarto-search input").first.press_sequentially("HYMOD")
-        page.locator(".search-result-link[href*='guides/hymod']").first.click()
-        page.wait_for_url("**/_docs/guides/hymod.html*")
+        page.locator("#quarto-search input").first.press_sequentially("NOT RELIABLE")
+        page.locator(".search-result-link").first.click()
+        page.wait_for_url("**/_docs/guides/troubleshooting.html*")
         server.shutdown()
     assert not faults
+
+
+def test_the_search_leaves_out_the_inside_of_the_library():
+    found = {
+        entry["href"].partition("#")[0] for entry in json.loads((SITE / "search.json").read_text(encoding="utf-8"))
+    }
+    assert {"guides/ode.html", "record/journal.html"} <= found and "record/ledger.html" not in found
 
 
 def test_the_site_is_small():

@@ -83,7 +83,7 @@ class Inputs:
             )
 
     def digests(self) -> Iterator[str]:
-        "A digest of the rows, and then the one that the first release made of dates and durations in nanoseconds."
+        "A digest of the rows, with dates and durations in microseconds; then in nanoseconds, as a journal may have."
         for unit in ("us", "ns"):
             yield hashlib.sha256(_canonical(self.cells, unit).encode()).hexdigest()
 

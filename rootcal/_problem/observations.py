@@ -202,7 +202,7 @@ class Observations:
 
     @classmethod
     def from_form(cls, form: dict[str, Any], series: list[Series], weights: list[Array]) -> Self:
-        "Earlier versions stored only `rows` and `table`."
+        "It may hold only `rows` and `table`."
         columns = Axis.from_plain(form["columns"]) if "columns" in form else None
         library = form.get("library", "pandas" if form["table"] and series[0].library else None)
         return cls(series, weights, form["rows"], form["table"], columns, library)

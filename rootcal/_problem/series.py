@@ -137,7 +137,7 @@ class Series:
 
     @classmethod
     def restore(cls, name: str | None, values: Array, labels: Any) -> Self:
-        "From a `form`, or from the array that earlier versions stored for a pandas index."
+        "From a `form`, or from the bare array of a pandas index."
         if isinstance(labels, dict):
             axes = tuple(map(Axis.from_plain, labels["axes"]))
             return cls(name, values, axes, labels["unit"], labels["library"], labels.get("title"))

@@ -27,7 +27,7 @@ def _searched(ledger: Ledger) -> Fit:
     fit = method.estimate(evidence := ledger.evidence())
     for _ in range(_REWEIGHINGS if ledger.noisy and ledger.plan.errors else 0):
         fit = replace(method.estimate(ledger.evidence(ledger.score(fit.point))), weighed_at=fit.point)
-    # An old study keeps the error bars that it reported, and runs that never differ have no scatter to measure.
+    # A migrated study keeps the error bars that it reported, and runs that never differ have no scatter to measure.
     untested = (state_of(evidence).migrated or ledger.varies is False) and not ledger.plan.posterior
     if not ledger.noisy or fit.jacobian is None or ledger.plan.resampled or untested:
         return fit

@@ -62,7 +62,7 @@ def _as_returned(plan: Plan, entry: Entry, outcome: Outcome) -> Any:
         key, form = None if data.names == [None] else name, _forms(outcome.labels).get(name)
         if form is not None:
             parts[key] = Labelled(values, *form)
-        elif key not in parts:  # earlier versions kept no labels with it
+        elif key not in parts:  # it was stored without labels
             parts[key] = values
     return parts.get(None, parts)
 

@@ -321,6 +321,10 @@ class Result:
             [f"Errors: {'; '.join(dict.fromkeys(parts))}.{f' Priors on {priors}.' if priors else ''}"] if parts else []
         )
 
+    def _where_to_look(self) -> list[str]:
+        line = "For what to do, look up each [code] under Troubleshooting: nbs/guides/troubleshooting.ipynb."
+        return [line] if self.warnings and not self.reliable else []
+
     def __repr__(self) -> str:
         table, lines = self._summary()
         widths = [max(map(len, column)) for column in zip(*table)]
@@ -331,6 +335,7 @@ class Result:
                 *rows,
                 *(wrap.fill(line) if line.startswith("Posterior") else line for line in lines),
                 *(wrap.fill(f"Warning: {text}") for text in self.warnings),
+                *self._where_to_look(),
             ]
         )
 
@@ -346,7 +351,7 @@ class Result:
         notes = "".join(tag("li", f"Warning: {text}") for text in self.warnings)
         body = f'<table class="table table-sm" style="width:auto">{rows}</table>{tag("p", " ".join(lines))}'
         if notes:
-            body += f"<ul>{notes}</ul>"
+            body += f"<ul>{notes}</ul>" + "".join(tag("p", line) for line in self._where_to_look())
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
     def __getstate__(self) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from .vector.root_finding import VectorRootFinding
 class Auto:
     "Hands each call to the method that suits the study."
 
-    subset: bool = True  # False in studies of the first release
+    subset: bool = True  # False if a stored study lacks it
     name: ClassVar[str] = "auto"
 
     def resamples(self, setting: Setting) -> bool:
@@ -48,7 +48,7 @@ class Auto:
 _BY_NAME: dict[str, Any] = {"auto": Auto, "root": RootFinding, "minimize": Minimization, "vector": VectorRootFinding}
 
 
-_AS_FIRST_RELEASED: dict[str, dict[str, Any]] = {
+_WHEN_ABSENT: dict[str, dict[str, Any]] = {
     "auto": {"subset": False},
     "vector": {"subset": False},
     "root": {"doubt": 0.0},
@@ -75,6 +75,6 @@ def method_to_json(method: Any) -> dict[str, Any]:
 
 
 def method_from_json(stored: dict[str, Any]) -> Method:
-    options = _AS_FIRST_RELEASED[stored["name"]] | {key: value for key, value in stored.items() if key != "name"}
+    options = _WHEN_ABSENT[stored["name"]] | {key: value for key, value in stored.items() if key != "name"}
     method: Method = _BY_NAME[stored["name"]](**options)
     return method

@@ -192,10 +192,10 @@ def outcome(tool: str, name: str, runs: int, seed: int) -> list[float]:
         return [distance(name, draws), success, seconds]
 
 
-def compare(name: str) -> dict:
+def compare(name: str, tools: list[str]) -> dict:
     found = {
-        tool: {runs: [outcome(tool, name, runs, seed) for seed in range(4)] for runs in budgets}
-        for tool, (_, budgets) in TOOLS.items()
+        tool: {runs: [outcome(tool, name, runs, seed) for seed in range(4)] for runs in TOOLS[tool][1]}
+        for tool in tools
     }
     return {"about": PROBLEMS[name].model.__doc__, "parameters": len(PROBLEMS[name].bounds), "tools": found}
 

@@ -1,7 +1,7 @@
 """`make bench`: every measurement that the book quotes, other than the paper's experiments.
 
 `python tools/bench/run.py [SECTION ...]` redoes the named sections of nbs/results/bench.json, or all of them.
-The section `ours` redoes only rootcal's part of `peers`.
+With `--ours` only rootcal is measured again, and what is stored of the other tools is kept.
 """
 
 import json
@@ -22,6 +22,7 @@ import likelihoods
 import loky
 import numpy as np
 import posteriors
+import published
 import river
 import sloppy
 import standard
@@ -34,6 +35,17 @@ import rootcal
 
 RESULTS = Path(__file__).parents[2] / "nbs/results/bench.json"
 SEEDS = 8
+ONLY_OURS = "--ours" in sys.argv
+
+
+def measured(tools):
+    return ["rootcal"] if ONLY_OURS else list(tools)
+
+
+def merged(stored, found):
+    if not (isinstance(stored, dict) and isinstance(found, dict)):
+        return found
+    return stored | {key: merged(stored.get(key), value) for key, value in found.items()}
 
 
 def trial(solver, name, seed, share=1.0, options=None):
@@ -85,16 +97,8 @@ def _against(name, solvers):
 
 def peers():
     names = sorted(PROBLEMS, key=lambda name: -len(PROBLEMS[name].bounds))  # the slowest first
-    found = dict(zip(names, parallel(_against, [(name, ["rootcal", *PEERS]) for name in names])))
+    found = dict(zip(names, parallel(_against, [(name, measured(["rootcal", *PEERS])) for name in names])))
     return {name: found[name] for name in PROBLEMS}
-
-
-def ours():
-    """The section `peers` with rootcal alone measured again, for when the other tools and the machine are the same."""
-    stored = json.loads(RESULTS.read_text())["peers"]
-    for name, found in zip(PROBLEMS, parallel(_against, [(name, ["rootcal"]) for name in PROBLEMS])):
-        stored[name]["solvers"] |= found["solvers"]
-    return stored
 
 
 def _variants(variants, names, count):
@@ -242,7 +246,7 @@ def _at_twenty(solver):
 
 def twenty():
     """Seconds for 315 runs of an instant simulator with 20 parameters."""
-    solvers = ["rootcal", "Optuna GP"]
+    solvers = measured(["rootcal", "Optuna GP"])
     return dict(zip(solvers, parallel(_at_twenty, product(solvers))))
 
 
@@ -277,19 +281,32 @@ def sloppy_models():
     """For each model and solver, the shares of seeds that reach the fit in boxes of two and of eight decades."""
     found = {}
     for name, (model, usual) in sloppy.MODELS.items():
-        runs = parallel(sloppy.runs_to_reach, product(sloppy.SOLVERS, [name], (2, 8), range(SEEDS)))
+        runs = parallel(
+            sloppy.runs_to_reach, product(solvers := measured(sloppy.SOLVERS), [name], (2, 8), range(SEEDS))
+        )
         shares = np.isfinite(np.reshape(runs, (-1, 2, SEEDS))).mean(2)
-        found[name] = {"about": model.__doc__, "parameters": len(usual), "reached": dict(zip(sloppy.SOLVERS, shares))}
+        found[name] = {"about": model.__doc__, "parameters": len(usual), "reached": dict(zip(solvers, shares))}
+    return found
+
+
+def published_models():
+    """For each model and solver, the runs over d + 1 of each seed, in boxes of two and of ten decades."""
+    found, solvers = {}, measured(sloppy.SOLVERS)
+    for name, (model, _, near, _) in published.MODELS.items():
+        runs = parallel(published.runs_to_reach, product(solvers, [name], (2, 10), range(20)))
+        runs = np.where(np.isfinite(runs), runs, None).reshape(-1, 2, 20)
+        found[name] = {"about": model.__doc__, "parameters": len(near), "runs": dict(zip(solvers, runs))}
     return found
 
 
 def more_wild():
     """The share solved within 1, 2, ... times d + 1 runs at each tolerance, and the digits with noise."""
     names, sweeps, found = list(standard.problems()), np.arange(1, standard.SWEEPS + 1), {}
-    for solver in standard.SOLVERS:
+    for solver in measured(standard.SOLVERS):
         runs = np.array(parallel(standard.runs_to_solve, product([solver], names, [0])))
         found[solver] = {"solved": (runs.T[:, :, None] <= sweeps).mean(1)}
-    for solver, counts in {"rootcal": [1], "DFO-LS": [1, 5, 10]}.items():
+    for solver in measured(["rootcal", "DFO-LS"]):
+        counts = [1] if solver == "rootcal" else [1, 5, 10]
         digits = [parallel(standard.digits_with_noise, product([solver], names, [0], [count])) for count in counts]
         found[solver]["noisy"] = dict(zip(names, max(digits, key=sum)))
     return found
@@ -297,9 +314,9 @@ def more_wild():
 
 def posterior():
     """For each tool and budget, the distance, the claim of success and the seconds, by problem and seed."""
-    tasks = product(posteriors.PROBLEMS)
+    tasks = product(posteriors.PROBLEMS, [measured(posteriors.TOOLS)])
     found = dict(zip(posteriors.PROBLEMS, parallel(posteriors.compare, tasks)))
-    return {"problems": found, "versions": {name: version(name) for name in ("pyvbmc", "emcee")}}
+    return {"problems": found, "versions": {name: version(name) for name in ("pyvbmc", "emcee") if not ONLY_OURS}}
 
 
 def posterior_growth():
@@ -339,7 +356,7 @@ def trust():
 
 def hymod():
     """For each tool and seed, the runs that it made and the least RMSE among them."""
-    return {solver: parallel(river.until_it_stops, product([solver], range(10))) for solver in river.SOLVERS}
+    return {solver: parallel(river.until_it_stops, product([solver], range(10))) for solver in measured(river.SOLVERS)}
 
 
 def machine():
@@ -374,6 +391,7 @@ if __name__ == "__main__":
             coverage,
             error_models,
             sloppy_models,
+            published_models,
             trust,
             hymod,
             posterior,
@@ -383,15 +401,13 @@ if __name__ == "__main__":
             heuristics,
         )
     }
-    for name in sys.argv[1:] or sections:
-        start, found = (
-            time.perf_counter(),
-            json.dumps((sections | {"ours": ours})[name](), default=lambda array: array.tolist()),
-        )
+    named = [word for word in sys.argv[1:] if word != "--ours"]
+    for name in named or [name for name in sections if not (ONLY_OURS and name in ("machine", "pyabc"))]:
+        start = time.perf_counter()
+        text = json.dumps(sections[name](), default=lambda array: array.tolist())
+        found = json.loads(text, parse_float=lambda number: float(f"{float(number):.3g}"))
         stored = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-        stored["peers" if name == "ours" else name] = json.loads(
-            found, parse_float=lambda text: float(f"{float(text):.3g}")
-        )
+        stored[name] = merged(stored.get(name), found) if ONLY_OURS else found
         RESULTS.write_text(
             "{\n" + ",\n".join(f'"{key}": {json.dumps(stored[key])}' for key in sorted(stored)) + "\n}\n"
         )
