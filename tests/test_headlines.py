@@ -67,6 +67,12 @@ def test_silent_misses():
     assert np.mean([found["missed"] * found["reliable"] for found in outcomes]) <= 0.12
 
 
+@pytest.mark.parametrize(("name", "seeds"), [("narrow_peak", [0, 3, 6]), ("wide_counts", [12, 13, 19])])
+def test_a_search_that_starts_on_a_plateau_gives_an_answer(name, seeds):
+    outcomes = [families.outcome(name, seed) for seed in seeds]
+    assert sum(found["reliable"] and (found["error"] < 2 * found["half"]).all() for found in outcomes) >= 2
+
+
 def test_a_posterior_that_is_no_ellipse():
     name = min(posteriors.PROBLEMS, key=lambda name: len(posteriors.PROBLEMS[name].bounds))
     distance, reliable, _ = posteriors.outcome("rootcal", name, 50, 0)

@@ -84,20 +84,44 @@ RATES = {
 }
 
 
+def _speed(model, observed, exact, bounds, seed):
+    "How soon the search fits `observed` as well as the `exact` output does."
+    target, sweep = np.sum((exact - observed) ** 2), len(bounds) + 1
+
+    def evaluate(theta):
+        output = model(theta)
+        return output, np.sum((output - observed) ** 2)
+
+    losses = losses_until(
+        lambda simulate: fit(simulate, observed, bounds, 30 * sweep, seed, noisy=False), evaluate, target, 30 * sweep
+    )
+    return _left(len(losses) / sweep, 30) if losses[-1] <= target else 0.0
+
+
 def _plateaus(name, seed):
     "Rates in boxes of ten decades, over most of which they have no effect."
     (model, truth), rng = RATES[name], np.random.default_rng([seed, 15])
     bounds = [rootcal.Log(low, low * 1e10) for low in truth / 10 ** rng.uniform(1, 9, len(truth))]
-    exact, sweep = model(truth), len(truth) + 1
-    observed = rng.normal(exact, 0.01)
-    target = np.sum((exact - observed) ** 2)
-    losses = losses_until(
-        lambda simulate: fit(simulate, observed, bounds, 30 * sweep, seed, noisy=False),
-        lambda theta: (model(theta), np.sum((model(theta) - observed) ** 2)),
-        target,
-        30 * sweep,
-    )
-    return _left(len(losses) / sweep, 30) if losses[-1] <= target else 0.0
+    exact = model(truth)
+    return _speed(model, rng.normal(exact, 0.01), exact, bounds, seed)
+
+
+PEAKS = {
+    "bell": lambda u: np.exp(-(u**2) / 2),
+    "pulse": lambda u: u.clip(0) * np.exp(1 - u.clip(0)),
+    "triangle": lambda u: (1 - abs(u) / 2).clip(0),
+}
+
+
+def _peaks(name, seed):
+    "The height, place and width of a peak. Over most of the box it lies outside the data."
+    rng = np.random.default_rng([seed, 16])
+
+    def model(t):
+        return t[0] * PEAKS[name]((TIME - t[1]) / t[2])
+
+    exact = model(rng.uniform([2, 2, 0.4], [5, 8, 0.7]))
+    return _speed(model, rng.normal(exact, 0.1), exact, [(0, 10), (0, 30), (0.1, 2)], seed)
 
 
 def _verdict(name, seed):
@@ -108,18 +132,7 @@ def _verdict(name, seed):
 def _traps(name, seed):
     family, rng = families.FAMILIES[name], np.random.default_rng([seed, 11])
     exact = family.simulate(family.truth * rng.uniform(0.9, 1.1, len(family.truth)))
-    observed, sweep = exact + family.sigma * rng.standard_normal(len(exact)), len(family.truth) + 1
-    target = np.sum((exact - observed) ** 2)
-
-    def evaluate(theta):
-        output = family.simulate(theta)
-        return output, np.sum((output - observed) ** 2)
-
-    def solve(simulate):
-        rootcal.calibrate(simulate, observed, family.bounds, budget=30 * sweep, noisy=False, seed=seed, progress=False)
-
-    losses = losses_until(solve, evaluate, target, 30 * sweep)
-    return _left(len(losses) / sweep, 30) if losses[-1] <= target else 0.0
+    return _speed(family.simulate, exact + family.sigma * rng.standard_normal(len(exact)), exact, family.bounds, seed)
 
 
 def _stages(t):
@@ -185,6 +198,7 @@ def _suites() -> dict[str, tuple]:
         "stopping": (_stopping, exact, 6),
         "many minima": (_many_minima, RIPPLED, 8),
         "plateaus": (_plateaus, RATES, 40),
+        "peaks": (_peaks, PEAKS, 40),
         "sloppy": (_sloppy, sloppy.MODELS, 24),
         "awkward": (_awkward, AWKWARD, 12),
         "traps": (_traps, ["spring", "narrow_peak", "saturation", "cooling", "good_start", "thermostat"], 12),
@@ -212,8 +226,10 @@ RULES = {
     "fill a batch round the step": ({"CLOSE_BY": 0}, "batches"),
     "scale by a tiny start": ({"TINY": 0}, "verdict"),
     "leave plateaus by their edges": ({"EDGES": 0}, "plateaus"),
+    "leave plateaus toward the data": ({"TOWARD": np.inf}, "peaks"),
     "leave plateaus toward zero": ({"DECADES": 0}, "traps"),
     "noisy: find before averaging": ({"FINDING": 0}, "noisy minima"),
+    "noisy: restart when far off": ({"FAR_BEYOND": np.inf}, "noisy minima"),
     "noisy: widen with the misfit": ({"REACH": 0}, "noisy misfit"),
     "noisy: stay at one root": ({"ALONG_ROOTS": 1}, "noisy roots"),
     "noisy: zoom": ({"ZOOMING": (0, 0)}, "noisy verdict"),

@@ -244,6 +244,17 @@ def _toward_zero(found: Findings) -> Array | None:
     return None
 
 
+def _toward_data(found: Findings) -> list[int]:
+    "The far probe for which a part of its change would lower the loss most, if that is by more than chance."
+    evidence, residual = found.evidence, found.residual
+    sites = evidence.working([each.point(value) for each in found.differences for value in each.far])
+    changes = evidence.means(sites) - residual
+    parts = np.clip(-changes @ residual / ((changes**2).sum(1) + 1e-200), 0, 1)
+    gains = residual @ residual - ((residual + parts[:, None] * changes) ** 2).sum(1)
+    chance = settings.TOWARD**2 * (residual @ residual) / evidence.repeats.sum()
+    return [sites[gains.argmax()]] if gains.max() > chance else []
+
+
 def next_exits(found: Findings) -> list[Array]:
     "The next point on the way toward zero. With none left, it gives the check the sites to descend from."
     evidence, wrong = found.evidence, found.looks_wrong
@@ -251,9 +262,9 @@ def next_exits(found: Findings) -> list[Array]:
     if lower is not None and evidence.site(lower) is None:
         return [lower]
     edges = [slopes.site for slopes in found.slopes if slopes.flat and (wrong or not slopes.rough)]  # not of a stair
-    sites = (
-        evidence.working([] if lower is None else [lower]) + sorted(edges, key=evidence.totals.item)[: settings.EDGES]
-    )
+    sites = _toward_data(found) if wrong and edges else []
+    sites += evidence.working([] if lower is None else [lower])
+    sites += sorted(edges, key=evidence.totals.item)[: settings.EDGES]
     found.check.exits = list(dict.fromkeys(sites))
     return []
 

@@ -162,7 +162,7 @@ class Search:
         if points := next_differences(evidence, check):
             return points
         found = Findings(evidence, check)
-        state.scale = (_through_noise(evidence, check.centre, found.scale) if noisy else found.scale).tolist()
+        state.scale = (_through_noise(evidence, self.best, found.scale) if noisy else found.scale).tolist()
         if check.exits is None:
             return next_exits(found)
         if check.exits:

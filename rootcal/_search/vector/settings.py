@@ -6,12 +6,12 @@
 __all__ = ['NEIGHBOURS', 'TUNING', 'KNEE', 'EXPLOSIVE', 'EXPLOSIVE_NOISY', 'RADIUS', 'LEAST_RADIUS', 'SPACING', 'START_REGION',
            'KEPT_GAIN', 'WIDENING', 'SURE', 'GOOD', 'POOR', 'SHRINK', 'ROUGHLY', 'FINELY', 'THROUGH_NOISE', 'PROGRESS',
            'PATIENCE', 'HOPELESS', 'POISED', 'LAST_POISED', 'WELL_POISED', 'LAST_LOOK', 'CLOSE_BY', 'DETOURS',
-           'SAME_FIT', 'JOIN', 'AGREEING', 'AGREEING_IF_POOR', 'MOST_KEPT', 'EDGES', 'DECADES', 'TINY', 'SHORT_BUDGET',
-           'TOLERANCE', 'MOST_PROBES', 'NEAR', 'ALIGNED', 'ALIKE', 'FLAT', 'LENGTHS', 'ZOOM', 'NODES', 'RETRIES',
-           'LONGEST', 'CRAMPED', 'SMOOTH', 'RIPPLED', 'NEGLIGIBLE', 'CLEAR', 'SIZED', 'MOST_DESIGNS', 'LUCK', 'BETTER',
-           'BENT', 'SHIFT', 'RISE', 'STILL_GOING', 'TOO_ROUGH', 'TOO_RANDOM', 'APART', 'FIRST_DESIGN', 'FINDING',
-           'CONFIRMING', 'ENDS', 'GROWTH', 'REACH', 'STATED_REACH', 'WIDEST', 'ALONG_ROOTS', 'BESIDE', 'AROUND',
-           'FAR_OFF', 'SURPRISE', 'SHAKY', 'HORIZON', 'OWN_ERROR', 'ABSURD', 'BEYOND_NOISE', 'FAR_BEYOND',
+           'SAME_FIT', 'JOIN', 'AGREEING', 'AGREEING_IF_POOR', 'MOST_KEPT', 'EDGES', 'TOWARD', 'DECADES', 'TINY',
+           'SHORT_BUDGET', 'TOLERANCE', 'MOST_PROBES', 'NEAR', 'ALIGNED', 'ALIKE', 'FLAT', 'LENGTHS', 'ZOOM', 'NODES',
+           'RETRIES', 'LONGEST', 'CRAMPED', 'SMOOTH', 'RIPPLED', 'NEGLIGIBLE', 'CLEAR', 'SIZED', 'MOST_DESIGNS', 'LUCK',
+           'BETTER', 'BENT', 'SHIFT', 'RISE', 'STILL_GOING', 'TOO_ROUGH', 'TOO_RANDOM', 'APART', 'FIRST_DESIGN',
+           'FINDING', 'CONFIRMING', 'ENDS', 'GROWTH', 'REACH', 'STATED_REACH', 'WIDEST', 'ALONG_ROOTS', 'BESIDE',
+           'AROUND', 'FAR_OFF', 'SURPRISE', 'SHAKY', 'HORIZON', 'OWN_ERROR', 'ABSURD', 'BEYOND_NOISE', 'FAR_BEYOND',
            'SAME_THROUGH_NOISE', 'ZOOMING', 'AFFORDABLE', 'AFFORDABLE_NOISY', 'SAMPLE_SHARE', 'SAMPLING', 'SETTLED',
            'TRIES', 'FINE', 'COARSE', 'TWO_SIDED', 'TWICE', 'ROUGH_ROWS', 'TRAINING', 'GOOD_ENOUGH', 'WORTH_BORROWING',
            'FEWEST_SLOPES', 'MOST_SLOPES', 'STALE', 'KRIGED_NOISE', 'LONGEST_STEP']
@@ -51,6 +51,7 @@ JOIN = True  # whether a descent that trails ends on reaching a known minimum
 AGREEING, AGREEING_IF_POOR = 3, 5  # descents that confirm a fit; a poor one is likelier to be a wide local minimum
 MOST_KEPT = 64  # minima, and candidates for a start
 EDGES = 2  # of a plateau that each check tries: more would mostly lead back to the same fit
+TOWARD = 2.0  # standard deviations by which a probe on a plateau must change the residual toward the data
 DECADES = 11  # by which parameters on a plateau are shrunk toward zero
 TINY = 1e-3  # of its range: a value this near to zero is no accident, and gives a first scale
 SHORT_BUDGET = 10  # sweeps: with fewer, the last digits come before the check, and a noisy fit is not checked
