@@ -300,19 +300,20 @@ class Censored(_Model):
         side = np.where(below, 1, np.where(above, -1, 0))
         return np.where(side > 0, low, np.where(side < 0, high, observed)), side
 
-    def _log_tail(self, observed: Array, expected: Array) -> Array:
+    def _log_censored(self, observed: Array, expected: Array) -> Array:
         limit, side = self._limited(observed)
         return _log_tail(self.model, limit, expected, side).clip(-1e120, -1e-300)
 
     def residual(self, observed: Array, expected: Array) -> Array:
         limit, side = self._limited(observed)
-        censored = -side * np.sqrt(-2 * self._log_tail(observed, expected))
+        censored = -side * np.sqrt(-2 * self._log_censored(observed, expected))
         return np.asarray(np.where(side, censored, self.model.residual(limit, expected)))
 
     def _slope_and_bend(self, observed: Array, expected: Array) -> tuple[Array, Array]:
         limit = self._limited(observed)[0]
         step = 1e-4 * np.minimum(self.model.precision(limit, limit) ** -0.5, abs(expected) + 1e-3 * abs(limit) + 1e-9)
-        low, z, high = (ndtri_exp(self._log_tail(observed, expected + by * step)).clip(-1e3, 30) for by in (-1, 0, 1))
+        logs = [self._log_censored(observed, expected + by * step) for by in (-1, 0, 1)]
+        low, z, high = ndtri_exp(logs).clip(-1e3, 30)
         rate, hazard = (high - low) / (2 * step), np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
         return hazard * rate, hazard * (z + hazard) * rate**2 + 1e-12 * self.model.precision(limit, limit)
 

@@ -169,7 +169,7 @@ def test_counts_that_grow_fast_are_not_taken_for_totals():
 
     for seed in range(8):
         seen = np.random.default_rng(seed).poisson(growth([30, 0.4]))
-        assert run(growth, seen, BOUNDS, errors=errors.Poisson(), budget=45).reliable
+        assert not run(growth, seen, BOUNDS, errors=errors.Poisson(), budget=45).warnings
 
 
 def test_values_below_a_limit_may_be_given_as_anything_below_it():
@@ -258,6 +258,16 @@ def test_a_few_doubling_counts_need_strong_evidence_to_be_called_totals():
     data = [np.random.default_rng(seed).poisson(doubling([6, 0.7])) for seed in range(20)]
     results = [run(doubling, seen, BOUNDS, errors=errors.NegativeBinomial(10), budget=25) for seen in data]
     assert not any("cumulative" in codes(result) for result in results)
+
+
+def test_a_few_doubling_totals_do_not_pass_without_a_word():
+    def so_far(theta):
+        return (theta[0] * np.exp(theta[1] * np.arange(7))).cumsum()
+
+    data = [np.random.default_rng(seed).poisson(6 * np.exp(0.7 * np.arange(7))).cumsum() for seed in range(10)]
+    results = [run(so_far, seen, BOUNDS, errors=errors.Poisson(), budget=30) for seen in data]
+    asked = [result for result in results if codes(result) == ["maybe-totals"]]
+    assert len(asked) >= 8 and all(result.reliable and "errors.Cumulative(" in str(result) for result in asked)
 
 
 def test_an_unknown_sigma_widens_the_error_of_a_mostly_censored_mean():

@@ -82,10 +82,7 @@ class WatchfulStudy(Study):
     def _learn_state(self) -> None:
         "See what the simulator changes of itself."
         if self._made and self._trusted:
-            code = (self._ledger.plan.code or self._code).allowing(self._code, code_of(self._simulate))
-            self._ledger.plan = replace(self._ledger.plan, code=code)
-            if self._journal:
-                self._journal.keep_code(code)
+            self._keep_code((self._ledger.plan.code or self._code).allowing(self._code, code_of(self._simulate)))
 
     def close(self) -> None:
         self._learn_state()

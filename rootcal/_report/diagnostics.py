@@ -100,7 +100,16 @@ SERIOUS = (
     "unchecked",
     "no-error-bars",
 )
-ADVISORY = ("prior-conflict", "outliers", "poor-fit", "excess-error", "selective-failures", "failed-runs", "reuse")
+ADVISORY = (
+    "maybe-totals",
+    "prior-conflict",
+    "outliers",
+    "poor-fit",
+    "excess-error",
+    "selective-failures",
+    "failed-runs",
+    "reuse",
+)
 _CAUSED_BY = {
     "excess-error": "noise-mismatch",
     "uneven": "drowned",
@@ -111,6 +120,7 @@ _CAUSED_BY = {
     "outliers": "missing-code",
     "correlated": "cumulative",
     "cumulative": "unfinished",
+    "maybe-totals": "correlated",
 }  # only the cause is shown
 _OF_AN_ELLIPSE = ("on-bound", "undetermined", "not-unique", "curved")  # a posterior answers these
 _OF_A_PEAK = (*_OF_AN_ELLIPSE, "unchecked", "beside-failures")  # it has tests of its own for the others

@@ -138,6 +138,7 @@ def about_totals(ledger: Ledger, fit: Fit, expected: Array) -> dict[str, str]:
     data, layout, stated = ledger.observations, ledger.layout or (), ledger.plan.errors
     if ledger.plan.resampled or (ledger.noisy and not stated):
         return {}
+    doubts = {}
     for i, (series, used) in enumerate(zip(data.series, data.used)):
         if text := _starts_late(ledger, i, expected):
             return {"cumulative": text}
@@ -151,11 +152,18 @@ def about_totals(ledger: Ledger, fit: Fit, expected: Array) -> dict[str, str]:
         found = [_log_probability(term, outputs) for term in totals]
         margin = _LIKELIER if plain.observed.sum() > _RECOUNTED * totals[0].observed.sum() else _FAR_LIKELIER
         rival = max(_log_probability(term, expected) for term in (plain, counts))
-        if max(found) > rival + margin + (used & ~kept).sum() * np.log(used.sum()):
-            kind = "Poisson" if found[0] > found[1] else "NegativeBinomial"
+        odds = max(found) - rival - (used & ~kept).sum() * np.log(used.sum())
+        values = f"The values of {title('observed', series.name)}"
+        remedy = f"errors.Cumulative(errors.{'Poisson' if found[0] > found[1] else 'NegativeBinomial'}())"
+        if odds > margin:
             return {
-                "cumulative": f"The values of {title('observed', series.name)} look like cumulative "
-                "counts. Each then repeats the errors of those before it, so the error bars are far too narrow. Use "
-                f"errors.Cumulative(errors.{kind}()). If they are not totals, the model lacks something."
+                "cumulative": f"{values} look like cumulative counts. Each then repeats the errors of those before it, "
+                f"so the error bars are far too narrow. Use {remedy}. If they are not totals, the model lacks "
+                "something."
             }
-    return {}
+        if odds > -_LIKELIER:
+            doubts["maybe-totals"] = (
+                f"{values} keep rising, and do not show whether they are running totals. If they are, the error bars "
+                f"are too narrow: use {remedy}. If each is a count of its own, there is nothing to do."
+            )
+    return doubts
