@@ -1483,6 +1483,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                    'rootcal/_report/cautions.py'),
                                           'rootcal._report.cautions._label_column': ( 'report/cautions.html#_label_column',
                                                                                       'rootcal/_report/cautions.py'),
+                                          'rootcal._report.cautions._limit': ('report/cautions.html#_limit', 'rootcal/_report/cautions.py'),
                                           'rootcal._report.cautions._missing_code': ( 'report/cautions.html#_missing_code',
                                                                                       'rootcal/_report/cautions.py'),
                                           'rootcal._report.cautions._quiet_outputs': ( 'report/cautions.html#_quiet_outputs',

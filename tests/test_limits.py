@@ -180,6 +180,26 @@ def test_values_below_a_limit_may_be_given_as_anything_below_it():
         run(decay, np.where(seen < 5, 0, seen), BOUNDS, errors=errors.LogNormal())
 
 
+@pytest.mark.parametrize(
+    ("model", "limits", "advice"),
+    [(errors.LogNormal(), (5, None), "below=5"), (None, (8, None), "below=8"), (None, (None, 25), "above=25")],
+)
+def test_a_limit_that_was_not_stated_is_noticed(model, limits, advice):
+    seen = decay(TRUTH) * np.exp(0.1 * np.random.default_rng(0).standard_normal(60))
+    result = run(decay, seen.clip(*limits), BOUNDS, errors=model)
+    assert codes(result) == ["censored"] and advice in result.warnings[0] and not result.reliable
+
+
+@pytest.mark.parametrize("step", [1, 5])
+def test_rounding_is_not_taken_for_a_limit(step):
+    def levelling(theta):
+        return 11 + 40 * np.exp(-theta[0] * TIMES) + theta[1]
+
+    for seed in range(3):
+        seen = np.random.default_rng(seed).normal(levelling([0.6, 3]), step / 5)
+        assert "censored" not in codes(run(levelling, step * (seen / step).round(), [(0.1, 2), (0, 9)], budget=30))
+
+
 def test_probabilities_are_told_from_counts():
     result = run(lambda theta: line(theta) / 30, OBSERVED.round(), errors=errors.Binomial(30))
     assert codes(result) == ["probabilities"] and "Return expected counts" in result.warnings[0]

@@ -26,7 +26,7 @@ from .._search.contract import Evidence, Fit
 from .._search.design import blocked
 from .._search.methods import name_in_use
 from .._search.uncertainty import half_widths
-from ..errors import Combined, LogNormal, NegativeBinomial, StudentT
+from ..errors import Censored, Combined, Cumulative, LogNormal, NegativeBinomial, Simulated, StudentT
 
 # %% ../../nbs/report/cautions.ipynb #25bbf669
 _DROWNED = 20  # times smaller than the largest series
@@ -82,6 +82,20 @@ def _missing_code(series: Series, used: Array, expected: Array, outliers_expecte
     return None
 
 
+def _limit(series: Series, used: Array, expected: Array) -> tuple[str, float, int] | None:
+    "The side and value of a limit that the data seem to have, and how many lie on it."
+    values, expected = series.values[used], np.broadcast_to(expected, used.shape)[used]
+    levels, counts = np.unique(values, return_counts=True)
+    if len(levels) < 4:
+        return None
+    rounding = max(np.diff(levels).min() / 2, 1e-6 * np.ptp(levels))
+    for side, end, sign in (("below", 0, -1), ("above", -1, 1)):
+        beyond = sign * (expected[values == levels[end]] - levels[end])
+        if counts[end] > 2 * counts[1:-1].max() and (beyond > rounding).any():
+            return side, float(levels[end]), int(counts[end])
+    return None
+
+
 def _label_column(ledger: Ledger) -> str | None:
     "A column that no run changes and that still differs from the data, if other columns do change."
     data, runs = ledger.observations, list(ledger.successes())
@@ -113,6 +127,14 @@ def about_the_values(ledger: Ledger, expected: Any) -> dict[str, str]:
             found["missing-code"] = (
                 f"The value {value:.7g} in {title('observed', series.name)} lies far from all the others, and was "
                 "fitted as data. If it stands for a missing value, make it NaN, as with na_values in read_csv."
+            )
+        allowed_for = isinstance(errors, Censored | Cumulative | Simulated) or (ledger.noisy and errors is None)
+        if not allowed_for and (limit := _limit(series, used, model)):
+            side, value, count = limit
+            found["censored"] = (
+                f"{count} values of {title('observed', series.name)} are exactly {value:.7g}, with none {side}, but "
+                f"the fit goes {side} that. If it is a limit of measurement, the estimate is biased: wrap the error "
+                f"model in errors.Censored(..., {side}={value:.7g}). If not, the model should level off there."
             )
     if name := _label_column(ledger):
         found["unmatched"] = (

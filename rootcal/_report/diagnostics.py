@@ -93,6 +93,7 @@ SERIOUS = (
     "not-unique",
     "curved",
     "cumulative",
+    "censored",
     "misfit",
     "correlated",
     "drowned",
@@ -110,18 +111,16 @@ ADVISORY = (
     "failed-runs",
     "reuse",
 )
-_CAUSED_BY = {
-    "excess-error": "noise-mismatch",
-    "uneven": "drowned",
-    "stuck": "loss-returned",
-    "misfit": "unfinished",
-    "impossible": "unfinished",
-    "prior-conflict": "unfinished",
-    "outliers": "missing-code",
-    "correlated": "cumulative",
-    "cumulative": "unfinished",
-    "maybe-totals": "correlated",
-}  # only the cause is shown
+_HIDES = {
+    "noise-mismatch": ("excess-error",),
+    "drowned": ("uneven",),
+    "loss-returned": ("stuck",),
+    "unfinished": ("misfit", "impossible", "prior-conflict", "cumulative", "censored"),
+    "missing-code": ("outliers", "censored"),
+    "cumulative": ("correlated", "censored"),
+    "censored": ("correlated", "uneven", "misfit", "outliers"),
+    "correlated": ("maybe-totals",),
+}  # a cause is shown without its symptoms
 _OF_AN_ELLIPSE = ("on-bound", "undetermined", "not-unique", "curved")  # a posterior answers these
 _OF_A_PEAK = (*_OF_AN_ELLIPSE, "unchecked", "beside-failures")  # it has tests of its own for the others
 Warnings = dict[str, str]  # the text for each code
@@ -387,4 +386,5 @@ def diagnose(ledger: Ledger, evidence: Evidence, estimate: Fit, expected: Array,
         found = {code: found[code] for code in found.keys() - _OF_A_PEAK} | about_the_posterior(ledger, estimate)
     elif advice := posterior_advice(ledger):
         found |= {code: f"{found[code]} {advice}" for code in found.keys() & _OF_AN_ELLIPSE}
-    return {code: text for code, text in found.items() if _CAUSED_BY.get(code) not in found}
+    symptoms = {code for cause in found for code in _HIDES.get(cause, ())}
+    return {code: text for code, text in found.items() if code not in symptoms}

@@ -116,7 +116,11 @@ def about_the_errors(ledger: Ledger, settled: Settled, theta: Array) -> dict[str
             blur = np.broadcast_to(settled.plane.error, settled.plane.level.shape)[term.where]
             factor, chance = excess(term, expected, blur, len(plan.parameters.free) / count)
             if factor > _MATTERS and chance < _RARE / len(settled.terms):
-                remedy = "errors.NegativeBinomial()" if isinstance(term.kind, COUNTS) else "an unknown sigma"
+                remedy = (
+                    f"errors.NegativeBinomial() in place of {kind}"
+                    if isinstance(term.kind, COUNTS)
+                    else "an unknown sigma"
+                )
                 found["misfit"] = (
                     f"The residuals of {name} are {factor:.2g} times as large as the stated {kind} errors allow, so "
                     f"the fit is rejected and the error bars are too narrow. Add what the model lacks, or use {remedy}"

@@ -349,10 +349,12 @@ class Result:
             f"<tr>{''.join(tag('td' if i else 'th', cell) for cell in row)}</tr>" for i, row in enumerate(table)
         )
         notes = "".join(tag("li", f"Warning: {text}") for text in self.warnings)
-        body = f'<table class="table table-sm" style="width:auto">{rows}</table>{tag("p", " ".join(lines))}'
+        body = f'<table class="table table-sm" style="width:auto">{rows}</table>'
+        body += f"<p>{'<br>'.join(tag('span', line) for line in lines)}</p>"
         if notes:
             body += f"<ul>{notes}</ul>" + "".join(tag("p", line) for line in self._where_to_look())
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+        style = "border-left:3px solid #ddd;padding-left:0.8em"
+        return f'<div class="tex2jax_ignore mathjax_ignore" style="{style}">{body}</div>'
 
     def __getstate__(self) -> dict[str, Any]:
         answer = {
