@@ -188,6 +188,7 @@ website:
             contents:
               - report/history.ipynb
               - report/elements.ipynb
+              - report/codes.ipynb
               - report/diagnostics.ipynb
               - report/cautions.ipynb
               - report/settling.ipynb

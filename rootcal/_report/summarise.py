@@ -14,7 +14,8 @@ import numpy as np
 from .._base import one_thread
 from .._record.fits import fit_of
 from .._record.ledger import Ledger
-from .diagnostics import ADVISORY, diagnose, fit_at, in_data_units, in_order
+from .codes import ADVISORY, in_order
+from .diagnostics import diagnose, fit_at, in_data_units
 from .elements import covariance_of
 from .forecast import expected_at
 from .history import history_of, steps_of
