@@ -69,6 +69,7 @@ def in_data_units(ledger: Ledger, fit: Split, expected: Array) -> tuple[float, f
 # %% ../../nbs/report/diagnostics.ipynb #fbdcdd0f
 _OF_AN_ELLIPSE = ("on-bound", "undetermined", "not-unique", "curved")  # a posterior answers these
 _OF_A_PEAK = (*_OF_AN_ELLIPSE, "unchecked", "beside-failures")  # it has tests of its own for the others
+_FIXED_SEED = "If the simulator has a fixed seed inside, let it take rng or seed."
 
 
 def _listed(items: Iterable[str], word: str = "and") -> str:
@@ -165,9 +166,12 @@ class _Diagnosis:
         flat = verdict.plateau or (self.poor and (self.idle or any(len(group) > 1 for group in self.spread.loose)))
         stranded = self.poor and flat and bool(verdict.descents)  # on a plateau, more steps are not what is missing
         if verdict.converged is False and not verdict.no_root and not stranded:
+            reached, made = verdict.descents or (0, 0)
+            scattered = reached == 1 < made and not self.evidence.setting.noisy  # as on rough output
+            seed = f" No other descent has reached this fit. {_FIXED_SEED}" if scattered else ""
             return {
                 "unfinished": "The search had not converged: more runs would probably change the fit. Raise the "
-                "budget; with a journal, the same call goes on from here."
+                f"budget; with a journal, the same call goes on from here.{seed}"
             }
         symptoms = [*self.on_bounds]
         if loose := sorted({j for group in self.spread.loose for j in group}):
@@ -275,7 +279,7 @@ class _Diagnosis:
             remedy = "Thin or aggregate the data" if Autocorrelated in self.models else "Use errors.Autocorrelated()"
             found["correlated"] = (
                 f"Neighbouring residuals are correlated, so the error bars are too narrow. {remedy}, or add what the "
-                "model lacks. If the simulator has a fixed seed inside, let it take rng or seed."
+                f"model lacks. {_FIXED_SEED}"
             )
             if any(as_totals(self.ledger, i) is not None for i in range(len(self.ledger.observations.series))):
                 found["correlated"] += " If the data are cumulative totals, use errors.Cumulative."
