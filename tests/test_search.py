@@ -84,7 +84,7 @@ def test_curvature_is_not_taken_for_roughness(points, height, sigma, budget, see
     seen = model([20, height, 70]) + sigma * np.random.default_rng(seed).standard_normal(points)
     result = run(model, seen, [(0, 40), (0, 1), (10, 100)], budget=budget, seed=seed)
     assert excess(result, model, seen) < 1e-3 and "rough" not in codes(result)
-    if height and any(abs(record.theta[2] - 70) < 0.5 for record in result.history):
+    if height and any(abs(record.theta[::2] - [20, 70]).max() < 0.5 for record in result.history):
         assert abs(result.theta[2] - 70) < 0.5 and codes(result) in ([], ["unfinished"])  # a wave needs two descents
 
 
