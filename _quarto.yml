@@ -191,6 +191,7 @@ website:
               - report/codes.ipynb
               - report/diagnostics.ipynb
               - report/cautions.ipynb
+              - report/suspects.ipynb
               - report/settling.ipynb
               - report/misfit.ipynb
               - report/patterns.ipynb

@@ -1,6 +1,7 @@
 """Censored values, running totals, combined errors and known covariances, against their likelihoods written out."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -180,14 +181,38 @@ def test_values_below_a_limit_may_be_given_as_anything_below_it():
         run(decay, np.where(seen < 5, 0, seen), BOUNDS, errors=errors.LogNormal())
 
 
-@pytest.mark.parametrize(
-    ("model", "limits", "advice"),
-    [(errors.LogNormal(), (5, None), "below=5"), (None, (8, None), "below=8"), (None, (None, 25), "above=25")],
-)
-def test_a_limit_that_was_not_stated_is_noticed(model, limits, advice):
-    seen = decay(TRUTH) * np.exp(0.1 * np.random.default_rng(0).standard_normal(60))
-    result = run(decay, seen.clip(*limits), BOUNDS, errors=model)
-    assert codes(result) == ["censored"] and advice in result.warnings[0] and not result.reliable
+RELATIVE = decay(TRUTH) * np.exp(0.1 * np.random.default_rng(1).standard_normal(60))
+ABSOLUTE = np.random.default_rng(1).normal(decay(TRUTH), 0.7)
+COUNTED = np.random.default_rng(0).poisson(decay(TRUTH))
+UNSTATED = {
+    "at the limit": (RELATIVE.clip(5), errors.LogNormal(), {"below": 5}),
+    "no error model": (ABSOLUTE.clip(8), None, {"below": 8}),
+    "off the scale": (ABSOLUTE.clip(None, 25), None, {"above": 25}),
+    "as 0": (ABSOLUTE * (ABSOLUTE > 3), errors.Normal(), {"below": ABSOLUTE[ABSOLUTE > 3].min()}),
+    "as half": (np.where(RELATIVE < 4, 2, RELATIVE), errors.LogNormal(), {"below": RELATIVE[RELATIVE > 4].min()}),
+    "small counts as 0": (COUNTED * (COUNTED >= 5), errors.NegativeBinomial(), {"below": 5}),
+    "a second limit": (RELATIVE.clip(3, 25), errors.Censored(errors.LogNormal(), below=3), {"above": 25}),
+    "stated too low": (RELATIVE.clip(3), errors.Censored(errors.LogNormal(), below=0.3), {"below": 3}),
+}
+
+
+@pytest.mark.parametrize("name", UNSTATED)
+def test_a_limit_that_was_not_stated_is_noticed_and_the_advice_works(name):
+    seen, model, limit = UNSTATED[name]
+    result, [(side, value)] = run(decay, seen, BOUNDS, errors=model), limit.items()
+    assert codes(result) == ["censored"] and f"{side}={value:.7g})" in result.warnings[0] and not result.reliable
+    model = model if isinstance(model, errors.Censored) else errors.Censored(model or errors.Normal())
+    mended = run(decay, seen, BOUNDS, errors=replace(model, **limit), budget=50)
+    assert mended.reliable and (abs(mended.theta - TRUTH) < 2.5 * mended.stderr).all()
+
+
+@pytest.mark.parametrize("model", [errors.Autocorrelated(), errors.Normal(covariance=MATRIX / 8)])
+def test_with_correlated_errors_the_times_near_a_limit_are_left_out(model):
+    seen = np.random.default_rng(0).multivariate_normal(decay(TRUTH), MATRIX / 8, method="cholesky").clip(5)
+    result = run(decay, seen, BOUNDS, errors=model)
+    assert codes(result) == ["censored"] and "make NaN" in result.warnings[0]
+    mended = run(decay, np.where(decay(result.theta) < 8, np.nan, seen), BOUNDS, errors=model)
+    assert mended.reliable and (abs(mended.theta - TRUTH) < 2.5 * mended.stderr).all()
 
 
 @pytest.mark.parametrize("step", [1, 5])

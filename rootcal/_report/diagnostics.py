@@ -15,7 +15,7 @@ import numpy as np
 from .._base import Array
 from .._problem.arguments import COUNTS
 from .._record.ledger import Ledger
-from .cautions import about_failures, about_the_runs, about_the_scales, about_the_values
+from .cautions import about_failures, about_the_runs, about_the_scales
 from .codes import Warnings, without_symptoms
 from .elements import at_its_end, name_of
 from .forecast import posterior_advice
@@ -24,6 +24,7 @@ from .misfit import about_the_causes, about_the_errors, outliers, telling
 from .patterns import about_totals, as_totals, is_correlated
 from .posterior import about_the_posterior
 from .settling import Settled
+from .suspects import about_the_values
 from .._search.contract import Evidence, Fit
 from .._search.methods import name_in_use
 from .._search.uncertainty import half_widths
