@@ -3,10 +3,14 @@
 PYTHON ?= python3
 CONDA := $(shell command -v micromamba || command -v mamba || command -v conda)
 DEV := PATH="$(CURDIR)/.venv/bin:$$PATH"
+# A seeded search turns on the last digit, so processors with AVX-512 are made to round as those with only AVX2 do.
+ifneq ($(shell grep -sl avx2 /proc/cpuinfo),)
+DEV += OPENBLAS_CORETYPE=Haswell NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR"
+endif
 PYTEST := $(DEV) OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 pytest -n 3 --dist worksteal
 IN_A_BROWSER := tests/test_browser.py tests/test_site.py
 
-.PHONY: demo test test-book test-versions docs quarto lab export notebooks experiments bench
+.PHONY: demo test test-slow test-book test-versions docs quarto lab export notebooks experiments bench
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python tools/demo.py
@@ -17,7 +21,10 @@ test: .venv/ready
 	$(DEV) mypy rootcal
 	$(DEV) lint-imports --no-cache
 	$(DEV) python tools/test_notebooks.py
-	$(PYTEST) $(addprefix --ignore=,$(IN_A_BROWSER))
+	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(IN_A_BROWSER))
+
+test-slow: .venv/ready
+	$(PYTEST) -m slow
 
 test-book: docs
 	$(PYTEST) $(IN_A_BROWSER)

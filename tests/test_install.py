@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tarfile
 
+import pytest
 from conftest import ROOT
 
 CHECK = """
@@ -25,6 +26,7 @@ def call(*command, cwd):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_from_a_wheel_and_from_a_git_url(tmp_path):
     source, python = tmp_path / "source", tmp_path / "venv/bin/python"
     ignored = [line.strip("/") for line in (ROOT / ".gitignore").read_text().split()]

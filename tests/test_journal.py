@@ -54,6 +54,7 @@ print(len(calls))"""
     assert story(resumed) == story(run(noisy_line, budget=60, method=method, seed=stored_seed))
 
 
+@pytest.mark.slow
 def test_kills_at_arbitrary_moments_change_nothing(script, tmp_path):
     code = """
 def simulate(theta):
@@ -387,6 +388,7 @@ def test_a_finished_journal_needs_only_its_fit(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["exact", "noisy", "rows"])
 @pytest.mark.parametrize("budget", [25, 170])
+@pytest.mark.slow
 def test_a_journal_with_another_version_of_the_state_goes_on_from_its_runs(name, budget, tmp_path):
     (simulate, options), path = STUDIES[name], tmp_path / "s.db"
     first = run(simulate, budget=budget, journal=path, **options)

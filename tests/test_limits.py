@@ -113,6 +113,7 @@ def test_the_fit_is_that_of_the_likelihood_and_the_posterior_agrees(name, tmp_pa
 
 
 @pytest.mark.parametrize("name", ["below", "combined", "totals", "normal totals", "covariance"])
+@pytest.mark.slow
 def test_intervals_and_forecasts_hold(name):
     model, simulate, draw, *_ = CASES[name]
     held = []

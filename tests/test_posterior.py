@@ -119,6 +119,7 @@ def test_series_have_their_own_scales_and_bands_are_those_of_students_t():
 
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(st.integers(1, 4), st.integers(2, 20), st.floats(-6, -1), st.integers(0, 10**6))
+@pytest.mark.slow
 def test_a_linear_model_has_the_normal_posterior_of_least_squares(d, spare, log_sigma, seed):
     rng, sigma = np.random.default_rng(seed), 10**log_sigma
     slopes = np.vstack([np.eye(d), 3 * rng.standard_normal((spare, d))])

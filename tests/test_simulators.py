@@ -185,6 +185,7 @@ def test_a_simulator_that_blows_up_in_one_corner(method):
 
 
 @pytest.mark.parametrize("method", ["vector", "root"])
+@pytest.mark.slow
 def test_the_answer_is_not_a_lucky_draw(method):
     results = [
         run(lambda t, rng: t[0] + rng.standard_normal(), 0.6, [(0, 2)], budget=200, method=method, seed=s)

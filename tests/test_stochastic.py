@@ -23,6 +23,7 @@ def holds(result, truth):
     return (low <= truth) & (truth <= high)
 
 
+@pytest.mark.slow
 def test_intervals_hold_with_more_outputs_than_runs():
     def beds(theta, rng):
         arrivals, times = rng.uniform(0, 50, rng.poisson(50 * theta[0])), np.linspace(0.1, 50, 400)

@@ -57,6 +57,7 @@ def test_a_rough_output_has_the_error_bars_of_its_trend(simulate, batch):
 
 @settings(max_examples=12, deadline=None, derandomize=True, database=None)
 @given(st.integers(1, 9), st.integers(1, 9), st.booleans())
+@pytest.mark.slow
 def test_the_width_of_the_bounds_changes_nothing(first, second, guided):
     options = {"initial": [1.5, 4], "budget": 60} if guided else {"budget": 120}
     result = run(decay, measured(0), [(0, 10.0**first), (1e-3, 10.0**second)], **options)
