@@ -165,6 +165,7 @@ website:
               - problem/priors.ipynb
               - problem/tabulated.ipynb
               - problem/likelihood.ipynb
+              - problem/sums.ipynb
               - problem/terms.ipynb
               - problem/whitening.ipynb
           - section: The record

@@ -182,6 +182,13 @@ def test_values_below_a_limit_may_be_given_as_anything_below_it():
         run(decay, np.where(seen < 5, 0, seen), BOUNDS, errors=errors.LogNormal())
 
 
+@pytest.mark.parametrize("others", [5, -999])
+def test_a_code_for_a_missing_value_is_not_taken_as_censored(others):
+    seen = CASES["below"][2](np.random.default_rng(0))
+    seen = np.where(np.arange(60) == 3, -999, np.where(seen < 5, others, seen))
+    assert codes(run(decay, seen, BOUNDS, errors=CASES["below"][0]))[0] == "missing-code"
+
+
 RELATIVE = decay(TRUTH) * np.exp(0.1 * np.random.default_rng(1).standard_normal(60))
 ABSOLUTE = np.random.default_rng(1).normal(decay(TRUTH), 0.7)
 COUNTED = np.random.default_rng(0).poisson(decay(TRUTH))
@@ -257,6 +264,8 @@ def test_a_covariance_covers_repeats_series_and_labels():
         (errors.Censored(errors.Cumulative(errors.Normal()), 3), "may wrap"),
         (errors.Cumulative(errors.Poisson()), "falls by 1 at position 5"),
         (errors.Cumulative(errors.Simulated()), "no wrapper"),
+        (errors.Cumulative(errors.Normal(covariance=np.eye(10))), "cannot be wrapped"),
+        (errors.Censored(errors.Normal(), below=np.arange(10) < 3), "looks like a flag"),
         (errors.Combined(0, 0), "some variance"),
         (errors.Combined(-1), "not negative"),
         (errors.Normal(covariance=np.ones((10, 10))), "not positive definite"),
@@ -268,6 +277,13 @@ def test_a_covariance_covers_repeats_series_and_labels():
 def test_bad_values_are_refused_before_any_run(model, words):
     with pytest.raises(ValueError, match=words):
         run(lambda theta: pytest.fail("it ran"), [1, 2, 3, 4, 5, 4, 6, 7, 8, 9], errors=model)
+
+
+def test_a_covariance_for_a_whole_table_asks_for_it_to_be_stacked():
+    table = pd.DataFrame({"u": OBSERVED, "v": OBSERVED}, pd.date_range("2024", periods=10))
+    matrix = pd.DataFrame(np.eye(20), table.stack().index, table.stack().index)
+    with pytest.raises(ValueError, match="stack it"):
+        run(lambda theta: pytest.fail("it ran"), table, errors=errors.Normal(covariance=matrix))
 
 
 def test_a_value_at_its_limit_survives_rounding():

@@ -86,6 +86,16 @@ def test_ordered_rates_have_no_mirror_modes():
     assert len(whole.plot("parameters").axes) == 16 and result.explore().picture.value
 
 
+def test_different_priors_close_the_range_of_ordered_values():
+    options = {"priors": {"v": [stats.lognorm(1, scale=0.3), stats.lognorm(1, scale=3)]}, "errors": errors.Normal(1)}
+    opened, closed = (
+        run(lambda theta: line(theta["v"][::-1]), bounds={"v": Ordered((0, high), 2)}, budget=80, **options)
+        for high in (np.inf, 20)
+    )
+    assert opened.reliable
+    assert_allclose([opened.theta, opened.stderr], [closed.theta, closed.stderr], rtol=0.01)
+
+
 def test_whole_numbers_can_be_ordered():
     def ramps(theta):
         assert theta["days"].dtype.kind == "i" and (np.diff(theta["days"]) > 0).all()
@@ -106,7 +116,7 @@ def test_priors_starts_tables_and_journals_are_in_the_users_parameters(tmp_path)
     assert_allclose(result.stderr, np.sqrt(inverse.diagonal()), rtol=0.02)
     again = run(mixture, seen, bounds, budget=90, journal=tmp_path / "a.db", **options)
     assert story(again) == story(pickle.loads(pickle.dumps(result))) == story(result) and "mix[f]" in str(again)
-    outputs, table = [each.output for each in result.history], result.to_frame().iloc[:, 5::-1]
+    outputs, table = [each.output for each in result.history], result.to_frame().iloc[:, ::-1]
     for parameters in (table, [each.params for each in result.history]):
         assert_allclose(
             run(mixture, seen, bounds, budget=0, noisy=False, reuse=(parameters, outputs)).reused, 89, atol=1
@@ -125,6 +135,8 @@ def test_priors_starts_tables_and_journals_are_in_the_users_parameters(tmp_path)
         ({"bounds": {"v": Shares(3)}, "priors": {"v[0]": stats.uniform(0, 0.5)}}, "cover all"),
         ({"bounds": [(0, np.inf)]}, "unless a prior closes"),
         ({"bounds": pd.DataFrame({"a": [0, 1, 2], "b": [3, 4, 5]})}, "columns low and high"),
+        ({"bounds": pd.DataFrame({"low": 0, "high": 1, "unit": ["m", "s"]}, ["a", "b"])}, "no other but their names"),
+        ({"bounds": {"v": Ordered((0, np.inf), 2)}, "priors": {"v": [stats.uniform(), stats.expon()]}}, "cover all"),
         ({"priors": {"theta0": stats.rv_discrete(values=([0.5, 1], [0.5, 0.5]))}}, "not whole"),
     ],
 )

@@ -103,7 +103,7 @@ class Marginal:
 
 def _on_a_grid(term: Term) -> list[str]:
     "The unknowns that need quadrature."
-    closed = () if isinstance(term.given, errors.StudentT | errors.Censored) else ("sigma",)
+    closed = () if isinstance(term.given, errors.StudentT | errors.Censored) or term.is_shifted else ("sigma",)
     return [name for name in unknowns(term.given) if name not in closed]
 
 

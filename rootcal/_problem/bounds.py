@@ -135,8 +135,9 @@ def _from_table(table: Any) -> Any:
     if not all(ends) and len(table) <= 2:
         return table if hasattr(table, "keys") else columns
     others = [np.asarray(values).tolist() for name, values in columns.items() if name not in ends]
-    names = others[0] if others else list(getattr(table, "index", range(len(table))))
-    if not all(ends) or len(others) > 1 or (others and not all(isinstance(name, str) for name in names)):
+    index = list(getattr(table, "index", range(len(table))))
+    names, texts = others[0] if others else index, [all(isinstance(v, str) for v in each) for each in (index, *others)]
+    if not all(ends) or (others and texts != [False, True]):
         raise ValueError(
             f"a table of bounds with a row for each parameter must have the columns low and high, and no other but "
             f"their names. This one has {list(columns)}"

@@ -57,7 +57,8 @@ def read_covariance(data: Observations, indexes: Sequence[int], given: Any) -> A
         raise ValueError(f"covariance must be a square matrix, but has shape {matrix.shape}")
     mine = data.columns if len(indexes) > 1 else first.axes[-1] if first.axes else Axis()
     size = len(mine.levels[0].values) if mine.levels else 0
-    if size == len(matrix) or (mine.is_labelled and not _sizes(data, indexes, len(matrix))):
+    for_the_table = data.table and len(matrix) == first.values.size * len(data.series)
+    if size == len(matrix) or (mine.is_labelled and not for_the_table and not _sizes(data, indexes, len(matrix))):
         for side, theirs in enumerate(axes_of(given)):
             try:
                 where, doubt = match(mine, theirs, np.ones(size, bool))

@@ -196,22 +196,29 @@ def _by_element(priors: Any, bounds: Bounds) -> dict[int, Any]:
 
 def read_priors(priors: Any, given: Any) -> tuple[tuple[Prior, ...], Parameters, Array | None]:
     "The priors of the free parameters, the bounds that they leave, and a starting point if they closed any."
-    bounds, found, medians, closed = Bounds.read(given), [], {}, False
-    rows = list(bounds.rows)
-    for index, stated in _by_element(priors, bounds).items():
-        row, median = rows[index], _median(rows[index].name, stated)
-        discrete = _is_discrete(stated, median)
-        rows[index] = _cut(row, stated, discrete) if row.low < row.high else row
-        if rows[index].low < rows[index].high:
-            found.append(_prior(index, rows[index], stated, discrete))
-            medians[index], closed = median, closed or np.isinf(row.high - row.low)
+    bounds = Bounds.read(given)
+    stated = _by_element(priors, bounds)
+    medians = {i: _median(bounds.rows[i].name, prior) for i, prior in stated.items()}
+    discrete = {i: _is_discrete(prior, medians[i]) for i, prior in stated.items()}
+
+    def cut(rows: list[Row]) -> list[Row]:
+        return [_cut(r, stated[i], discrete[i]) if i in stated and r.low < r.high else r for i, r in enumerate(rows)]
+
+    rows = cut(bounds.rows)
+    for group in (group for group in bounds.groups if group.kind == "ordered"):  # an open end closes at the furthest
+        low, high = min(row.low for row in rows[group.rows]), max(row.high for row in rows[group.rows])
+        rows[group.rows] = [row._replace(low=low, high=high) for row in rows[group.rows]]
+        rows = cut(rows)
     for group in bounds.groups:
         ranges = {row[1:] for row in rows[group.rows]}
         if (group.kind == "ordered" and len(ranges) > 1) or (group.kind == "shares" and ranges != {("linear", 0, 1)}):
             raise ValueError(f"the values of {group.name!r} share one range, so each prior must cover all of it")
+    free = [i for i in stated if rows[i].low < rows[i].high]
+    found = [_prior(i, rows[i], stated[i], discrete[i]) for i in free]
+    closed = any(np.isinf(bounds.rows[i].high - bounds.rows[i].low) for i in free)
     space = Parameters(replace(bounds, rows=rows, like_curve_fit=bounds.like_curve_fit and not found))
     start = space.theta(np.full(len(space.free), 0.5))
-    for index, median in medians.items():
-        if not space.mapped_at(index):
-            start[index] = np.clip(round(median) if rows[index].kind == "integer" else median, *rows[index][2:])
+    for i in free:
+        if not space.mapped_at(i):
+            start[i] = np.clip(round(medians[i]) if rows[i].kind == "integer" else medians[i], *rows[i][2:])
     return tuple(found), space, start if closed else None

@@ -15,7 +15,7 @@ from .. import errors
 from .._base import Array
 from .arguments import arguments, with_arguments
 from .covariance import Decorrelation
-from .error_models import ErrorModels, check_layout, increments, spans
+from .error_models import ErrorModels, check_layout, increments, rows_per_step, spans
 from .likelihood import Term
 from .observations import Layout, Observations
 
@@ -32,6 +32,7 @@ def _term(data: Observations, stated: ErrorModels, index: int, repeated: bool, p
         pairs, which = np.unique([where, np.where(np.isinf(steps), -1, np.roll(where, 1))], axis=1, return_inverse=True)
         y, where, model = increments(data, index, repeated).ravel()[kept], width + which.ravel(), model.model
         totals = {"pairs": pairs, "spans": spans(data, index, repeated).astype(float)}
+        steps = steps * rows_per_step(data, index, repeated)
     values = {name: value.ravel()[kept] for name, value in arguments(model).items() if np.ndim(value)}
     given = with_arguments(model, values | ({"rho": values["rho"][0]} if "rho" in values else {}))
     y = given._limited(y)[0] if isinstance(given, errors.Censored) else y

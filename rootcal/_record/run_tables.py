@@ -6,6 +6,7 @@
 __all__ = ['from_table']
 
 # %% ../../nbs/record/run_tables.ipynb #e967f6e4
+import re
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,14 @@ def _without_run_labels(points: list[Any], results: list[Any], space: Parameters
     return points, results
 
 
+_OF_A_RUN = re.compile("(run_)?(rmse|mean_residual|seed|reason)")  # the other columns of `Result.to_frame`
+
+
+def _parameters_in(row: Any, space: Parameters) -> dict[Any, Any]:
+    names = {*space.names, *(group.name for group in space.groups)}
+    return {key: value for key, value in dict(row).items() if key in names or not _OF_A_RUN.fullmatch(str(key))}
+
+
 def from_table(parameters: Any, outputs: Any, space: Parameters) -> Source:
     "Each has a row for each run. Rows that have labels are paired by them."
     try:
@@ -69,6 +78,7 @@ def from_table(parameters: Any, outputs: Any, space: Parameters) -> Source:
         ) from None
     named = all(hasattr(point, "keys") for point in points)
     rows = [
-        dict(point) if named else dict(enumerate(numbers(point, "a row of parameters").ravel())) for point in points
+        _parameters_in(point, space) if named else dict(enumerate(numbers(point, "a row of parameters").ravel()))
+        for point in points
     ]
     return Source([OldRun(row, output) for row, output in zip(rows, results)], named)

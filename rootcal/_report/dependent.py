@@ -17,9 +17,9 @@ from .._base import Array
 from .._posterior.draws import DRAWS
 from .._problem.arguments import COUNTS, innermost
 from .._problem.covariance import blocks_of, correlation_of
-from .._problem.error_models import ErrorModels
-from .._problem.likelihood import persistence
+from .._problem.error_models import ErrorModels, rows_per_step
 from .._problem.observations import Layout, Observations
+from .._problem.sums import PersistentSums, persistence
 
 # %% ../../nbs/report/dependent.ipynb #400193ce
 _MOST_DRAWN, _FEWEST_DRAWS = 4_000_000, 200  # values at once, and draws of each
@@ -122,20 +122,39 @@ def _errors_of_increments(model: Any, means: Array, steps: Array, count: int, rn
     return found
 
 
+def _totals_of(increments: Array, steps: Array) -> Array:
+    return np.hstack([part.cumsum(1) for part in np.split(increments, np.flatnonzero(np.isinf(steps))[1:], 1)])
+
+
+def _inherited(model: Any, misses: Array, used: Array, steps: Array) -> Array:
+    "What each increment's error takes from the totals before it. The data exceed those that were drawn by `misses`."
+    last, places = _nearest_observed(used, steps)[0], np.flatnonzero(used)
+    time, first = np.nan_to_num(steps, posinf=0).cumsum(), np.maximum.accumulate(np.isinf(steps) * np.arange(len(used)))
+    before = np.where(places > first[places], last[places - 1], -1)
+    apart = np.where(before < 0, np.inf, time[places] - time[before])
+    spans = places - np.maximum(before, first[places] - 1)
+    rho, sigma = float(np.median(model.rho)), np.broadcast_to(model.sigma, misses.shape)
+    sums = (misses[:, places] - np.where(before < 0, 0, misses[:, before])) / sigma[:, places]
+    states = PersistentSums.of(rho, apart, spans).states(sums)[:, np.searchsorted(places, last)]
+    return np.where(used | (last < 0), 0, sigma * states * persistence(model.rho, abs(time - time[last])))
+
+
 def _adding_up(
     data: Observations, index: int, places: Array, repeated: bool, sources: Sources, rng: np.random.Generator
 ) -> Drawn:
     first = np.isin(range(len(places)), np.unique(places, return_index=True)[1])  # the first repeat
     order, steps = data.timeline(index, repeated).order(first & np.isfinite(sources.expected[places]))
     columns, count, used = places[order], _count(len(order)), data.used[index].ravel()[order]
+    steps, seen = steps * rows_per_step(data, index, repeated), data.series[index].values.ravel()[order]
     model = sources.model(index, np.searchsorted(places[first], columns), count)
     means = sources.expected[columns] - np.where(np.isinf(steps), 0, np.roll(sources.expected[columns], 1))
     added = _errors_of_increments(model, means, steps, count, rng)
     added = added if isinstance(model, COUNTS) else added * _scales(sources.dof, count, rng)
-    sums = np.hstack([part.cumsum(1) for part in np.split(added, np.flatnonzero(np.isinf(steps))[1:], 1)])
-    totals = sources.outputs(columns, count, rng) + sums
+    totals = sources.outputs(columns, count, rng) + _totals_of(added, steps)
+    if isinstance(model, errors.Autocorrelated) and used.any() and not repeated:
+        totals += _totals_of(_inherited(model, seen - totals, used, steps), steps)
     last = np.where(used | repeated, -1, _nearest_observed(used, steps)[0])
-    start = np.where(last < 0, 0, data.series[index].values.ravel()[order][last])
+    start = np.where(last < 0, 0, seen[last])
     since = totals - np.where(last < 0, 0, totals[:, last])
     yield columns, start + (since.round().clip(0) if isinstance(model, COUNTS) else since)
 

@@ -237,7 +237,7 @@ class _Diagnosis:
             found["on-bound"] = (
                 f"{'; '.join(self.on_bounds)}. The best fit may lie beyond, and any error bars are only approximate. "
                 "Widen the range, or fix the parameter there if the bound is a real limit."
-            )
+            ) + " To fix one value of an array, take it out of the array." * bool(self.ledger.plan.parameters.groups)
         alone, clauses = [group[0] for group in spread.loose if len(group) == 1], []
         if alone:
             clauses.append(f"{self.named(alone, 'or')}: very different values fit about equally well")

@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import errors
 from .._base import Array
-from .._problem.arguments import COUNTS, unknowns
+from .._problem.arguments import COUNTS, arguments, unknowns
 from .._problem.error_models import ErrorModels, increments
 from .._problem.likelihood import Term
 from .._problem.observations import title
@@ -115,22 +115,45 @@ def _refitted(ledger: Ledger, fit: Fit, term: Term, outputs: Array) -> Array:
     return np.asarray(outputs + step @ slopes)
 
 
-def _starts_late(ledger: Ledger, index: int, expected: Array) -> str:
-    "Totals whose first value is the sum of rows that the data lack. Only a sum of Poisson counts does not mind."
+_UNEVEN = 1.5  # the longest time that a row covers, over the shortest
+
+
+def _skips_times(term: Term, expected: Array, output_has_more: bool) -> bool:
+    "Whether its increments seem to be sums over the time that has passed, and not over their rows."
+    follows = np.isfinite(term.steps)
+    each = (term.steps / term.spans)[follows]
+    one_by_one = np.ptp(term.weights) or any(map(np.ndim, arguments(term.given).values()))
+    if one_by_one or each.max(initial=0) <= _UNEVEN * each.min(initial=np.inf):
+        return False
+    if output_has_more or isinstance(term.given, errors.Binomial | errors.Censored):
+        return output_has_more
+    by_time = replace(term, spans=np.where(follows, (term.steps / each.min()).round().clip(max=1000), term.spans))
+    by_time_fits, by_row_fits = (each.fitted(expected).log_likelihood(expected) for each in (by_time, term))
+    return by_time_fits - by_row_fits > _LIKELIER
+
+
+def _lacks_rows(ledger: Ledger, index: int, expected: Array) -> str:
+    "Totals that add up rows which the data lack. Only a sum of Poisson counts does not mind."
     model, name = ledger.plan.errors and ledger.plan.errors.models[index], ledger.observations.names[index]
     if not isinstance(model, errors.Cumulative) or isinstance(model.model, errors.Poisson):
         return ""
     entry, term = next(iter(ledger.successes()))[0], next((t for t in ledger.terms() if index in t.series), None)
-    if term is None or not entry.outcome or (name or "output") not in entry.outcome.extra:
+    if term is None or not entry.outcome:
         return ""
-    rates = with_increments(ledger.terms(), expected)[term.where] / term.spans
-    firsts = np.flatnonzero(np.isinf(term.steps[:-1]) & np.isfinite(term.steps[1:]))
-    if not (rates[firsts] > 3 * abs(rates[firsts + 1])).any():
-        return ""
-    return (
-        f"The cumulative totals of {title('observed', name)} start later than the simulator's, so the first is a sum "
-        "of many increments, but has the errors of one. Add the earlier rows to the data, as NaN."
-    )
+    has_more, rises = (name or "output") in entry.outcome.extra, with_increments(ledger.terms(), expected)[term.where]
+    rates, firsts = rises / term.spans, np.flatnonzero(np.isinf(term.steps[:-1]) & np.isfinite(term.steps[1:]))
+    if has_more and (rates[firsts] > 3 * abs(rates[firsts + 1])).any():
+        return (
+            f"The cumulative totals of {title('observed', name)} start later than the simulator's, so the first is a "
+            "sum of many increments, but has the errors of one. Add the earlier rows to the data, as NaN."
+        )
+    if _skips_times(term, rises, has_more):
+        return (
+            f"The cumulative totals of {title('observed', name)} skip some times, so an increment across those is a "
+            "sum of many, but has the errors of one. Add the skipped rows to the data, as NaN. If each increment is "
+            "one measurement, however long it took, give the data and the output as plain arrays."
+        )
+    return ""
 
 
 def about_totals(ledger: Ledger, fit: Fit, expected: Array) -> dict[str, str]:
@@ -140,7 +163,7 @@ def about_totals(ledger: Ledger, fit: Fit, expected: Array) -> dict[str, str]:
         return {}
     doubts = {}
     for i, (series, used) in enumerate(zip(data.series, data.used)):
-        if text := _starts_late(ledger, i, expected):
+        if text := _lacks_rows(ledger, i, expected):
             return {"cumulative": text}
         if (kept := as_totals(ledger, i)) is None or (series.values[used] % 1).any():
             continue

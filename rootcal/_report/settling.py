@@ -120,7 +120,8 @@ class _Curvature:
             gain = np.sum(((slope - information @ offset) @ vectors) ** 2 / values)
             return float(np.log(values).sum() - gain) / 2
 
-        coupled = isinstance(terms[i].given, Censored | Combined)  # the penalty then holds only near the fit
+        # If the unknowns move the fit, the penalty holds only near it.
+        coupled = isinstance(terms[i].given, Censored | Combined) or terms[i].is_shifted
         best = terms[i].fitted(self.expected[i], penalty, reach=1.0 * coupled)
 
         def nudged(by: Array) -> Term:

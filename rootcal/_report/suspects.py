@@ -58,6 +58,18 @@ def _missing_code(series: Series, used: Array, expected: Array, outliers_expecte
             return float(value)
     return None
 
+
+def _censored_code(series: Series, used: Array, expected: Array, errors: Censored) -> float | None:
+    "`series` is as it was given."
+    limited, sides = (each[used] for each in errors._limited(series.values))
+    values, expected = series.values[used], np.broadcast_to(expected, used.shape)[used]
+    for value in filter(lambda v: _CODE.fullmatch(f"{v:.7g}"), np.unique(values[values != limited])):
+        side = sides[here := (values == value) & (sides != 0)][0]
+        middle = np.median(side * expected[sides == 0]) if not sides.all() else np.inf
+        if ((sides == side) & ~here).any() or (side * expected[here] > middle).any():
+            return float(value)
+    return None
+
 # %% ../../nbs/report/suspects.ipynb #200eaa12
 _SEVERAL = 3
 
@@ -133,6 +145,13 @@ def about_the_values(ledger: Ledger, expected: Any) -> dict[str, str]:
                 f"The value {value:.7g} in {title('observed', series.name)} lies far from all the others, and was "
                 "fitted as data. If it stands for a missing value, make it NaN, as with na_values in read_csv."
             )
+        if isinstance(errors, Censored):
+            given = ledger.plan.observations.series[ledger.plan.observations.names.index(series.name)]
+            if (value := _censored_code(given, used, model, errors)) is not None:
+                found["missing-code"] = (
+                    f"The value {value:.7g} in {title('observed', series.name)} was fitted as lying past the limit. If "
+                    "it stands for a missing value, make it NaN. If it does lie past the limit, enter it as the limit."
+                )
         like_a_run = isinstance(errors, Simulated) or (ledger.noisy and errors is None)
         if (
             not like_a_run

@@ -1,0 +1,103 @@
+"""Running totals with gaps, against generalised least squares and kriging on the totals themselves."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import codes, run
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from rootcal import errors
+
+DAYS, BOUNDS = np.arange(70), [(0, 20), (-1, 2)]
+DATES = pd.date_range("2024-01-01", periods=70)
+DESIGN, ADDING = np.vander(DAYS, 2, increasing=True).cumsum(0), np.tri(70)
+MATRIX = ADDING @ (0.5**2 * 0.8 ** abs(np.subtract.outer(DAYS, DAYS))) @ ADDING.T
+SEEN = np.random.default_rng(1).multivariate_normal(DESIGN @ [8, 0.5], MATRIX, method="cholesky")
+KNOWN = errors.Cumulative(errors.Autocorrelated(0.8, 0.5))
+READ = {"daily": DAYS >= 0, "on weekdays": DAYS % 7 < 5, "weekly": DAYS % 7 == 6, "late": DAYS > 9}
+
+
+def totals(theta):
+    return DESIGN @ theta
+
+
+def least_squares(read):
+    weighed = np.linalg.solve(MATRIX[np.ix_(read, read)], DESIGN[read]).T
+    covariance = np.linalg.inv(weighed @ DESIGN[read])
+    return covariance @ weighed @ SEEN[read], covariance
+
+
+@pytest.mark.parametrize("index", [None, DATES], ids=["plain", "dated"])
+@pytest.mark.parametrize("name", READ)
+def test_increments_that_persist_give_the_fit_and_forecast_of_the_totals(name, index):
+    read, future = READ[name] & (DAYS < 60), DAYS >= 60
+    result = run(totals, pd.Series(np.where(read, SEEN, np.nan), index), BOUNDS, errors=KNOWN)
+    theta, covariance = least_squares(read)
+    assert result.reliable
+    assert_allclose([result.theta, result.stderr], [theta, np.sqrt(covariance.diagonal())], rtol=1e-3)
+    across = MATRIX[np.ix_(read, future)]
+    weights = np.linalg.solve(MATRIX[np.ix_(read, read)], across)
+    trend = DESIGN[future] - weights.T @ DESIGN[read]
+    variance = MATRIX.diagonal()[future] - (weights * across).sum(0) + np.sum(trend @ covariance * trend, 1)
+    z = (np.array(result.band(prediction=True))[:, future] - SEEN[read] @ weights - trend @ theta) / np.sqrt(variance)
+    assert_allclose(z, np.outer([-1.96, 1.96], np.ones(10)), atol=0.15)
+
+
+def test_their_unknowns_are_estimated_from_row_to_row():
+    read = READ["on weekdays"]
+    observed, model = np.where(read, SEEN, np.nan), errors.Cumulative(errors.Autocorrelated())
+    result = run(totals, observed, BOUNDS, errors=model)
+
+    def restricted(rho, sigma):
+        matrix = (ADDING @ (sigma**2 * rho ** abs(np.subtract.outer(DAYS, DAYS))) @ ADDING.T)[np.ix_(read, read)]
+        weighed = np.linalg.solve(matrix, DESIGN[read]).T
+        mean = DESIGN[read] @ np.linalg.solve(weighed @ DESIGN[read], weighed @ SEEN[read])
+        return (
+            stats.multivariate_normal(mean, matrix).logpdf(SEEN[read])
+            - np.linalg.slogdet(weighed @ DESIGN[read])[1] / 2
+        )
+
+    rho, sigma = result.errors.model.rho, result.errors.model.sigma
+    nearby = [restricted(rho + a, sigma * b) for a in (-0.03, 0.03) for b in (0.95, 1.05)]
+    assert result.reliable and restricted(rho, sigma) > max(nearby)
+    whole = run(totals, observed, BOUNDS, errors=KNOWN, reuse=result, posterior=True, budget=30)
+    assert_allclose(whole.stderr, np.sqrt(least_squares(read)[1].diagonal()), rtol=0.08)
+    assert len(result.plot("residuals").axes) == 3
+
+
+@pytest.mark.parametrize("posterior", [False, True])
+def test_log_normal_increments_that_are_read_less_often_do_not_seem_to_grow(posterior):
+    days = np.arange(1400)
+
+    def loads(theta):
+        return (theta[0] * np.exp(theta[1] * days / 1400)).cumsum()
+
+    seen = np.random.default_rng(1).lognormal(np.log(30), 0.7, 1400).cumsum()
+    observed, model = np.where((days < 700) | (days % 7 == 6), seen, np.nan), errors.Cumulative(errors.LogNormal())
+    result = run(loads, observed, [(5, 100), (-1, 1)], errors=model, posterior=posterior, budget=60)
+    assert result.reliable and (abs(result.theta - [30, 0]) < 2.5 * result.stderr).all()
+    assert_allclose(result.stderr[1], 0.7 * np.sqrt(12 / 1400), rtol=0.15)  # as of a line through the logarithms
+    assert_allclose(result.errors.model.sigma, 0.7, rtol=0.07)
+
+
+@pytest.mark.parametrize("daily_output", [True, False])
+def test_dates_that_are_skipped_are_noticed_and_the_advice_works(daily_output):
+    read, model = (DAYS < 20) | (DAYS % 5 == 4), errors.Cumulative(errors.Normal())
+    seen = pd.Series(np.random.default_rng(1).normal(8 + 0.5 * DAYS, 2).cumsum(), DATES)[read]
+
+    def dated(theta):
+        return pd.Series(totals(theta), DATES)
+
+    result = run(dated if daily_output else lambda theta: dated(theta)[read], seen, BOUNDS, errors=model)
+    assert codes(result) == ["cumulative"] and "skip some times" in result.warnings[0]
+    assert run(dated, seen.reindex(DATES), BOUNDS, errors=model).reliable
+
+
+def test_uneven_collections_with_an_error_each_are_seldom_doubted():
+    read, model = (DAYS < 20) | (DAYS % 5 == 4), errors.Cumulative(errors.Normal())
+    records = totals([8, 0.5])[read] + np.random.default_rng(1).normal(0, 2, (8, read.sum())).cumsum(1)
+    results = [
+        run(lambda t: totals(t)[read], pd.Series(y, DATES[read]), BOUNDS, errors=model, budget=25) for y in records
+    ]
+    assert sum(result.reliable for result in results) >= 6
