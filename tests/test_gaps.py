@@ -81,6 +81,18 @@ def test_log_normal_increments_that_are_read_less_often_do_not_seem_to_grow(post
     assert_allclose(result.errors.model.sigma, 0.7, rtol=0.07)
 
 
+def test_an_unknown_sigma_moves_the_median_of_weekly_log_normal_sums():
+    weekly, seen = np.arange(350) % 7 == 6, np.random.default_rng(1).lognormal(np.log(30), 0.9, 350).cumsum()
+    levels, sigmas = np.linspace(10, 60, 200)[:, None, None], np.geomspace(0.4, 1.8, 200)[:, None]
+    variance = np.log1p(np.expm1(sigmas**2) / 7)
+    sums = stats.lognorm(np.sqrt(variance), scale=7 * levels * np.exp((sigmas**2 - variance) / 2))
+    mass = np.exp(sums.logpdf(np.diff(seen[weekly], prepend=0)).sum(2)).sum(1)
+    arguments = lambda theta: theta[0] * np.arange(1, 351), np.where(weekly, seen, np.nan), [(10, 60)]
+    for posterior in (False, True):
+        result = run(*arguments, errors=errors.Cumulative(errors.LogNormal()), posterior=posterior)
+        assert_allclose(result.stderr, np.sqrt(np.cov(levels.ravel(), aweights=mass, bias=True)), rtol=0.1)
+
+
 @pytest.mark.parametrize("daily_output", [True, False])
 def test_dates_that_are_skipped_are_noticed_and_the_advice_works(daily_output):
     read, model = (DAYS < 20) | (DAYS % 5 == 4), errors.Cumulative(errors.Normal())
