@@ -87,6 +87,11 @@ UNKNOWN = {
     "NegativeBinomial()": (errors.NegativeBinomial(), _drawn("NegativeBinomial"), None),
     "NegativeBinomial(), noisy simulator": (errors.NegativeBinomial(), _drawn("NegativeBinomial"), _drawn("Poisson")),
     "Poisson(), noisy simulator": (errors.Poisson(), _drawn("Poisson"), _drawn("Poisson")),
+    "Combined()": (errors.Combined(), lambda mean, rng: rng.normal(mean, np.hypot(3, 0.1 * mean)), None),
+    "Censored(LogNormal(), below=20)": (errors.Censored(errors.LogNormal(), below=20), _drawn("LogNormal"), None),
+    "Cumulative(NegativeBinomial())": (errors.Cumulative(errors.NegativeBinomial()), _drawn("NegativeBinomial"), None),
+    "Cumulative(LogNormal())": (errors.Cumulative(errors.LogNormal()), _drawn("LogNormal"), None),
+    "Cumulative(Autocorrelated())": (errors.Cumulative(errors.Autocorrelated()), _persistent, None),
 }
 
 
@@ -94,11 +99,15 @@ def covers(name, seed):
     """The last ten values are forecast. The shares covered: of parameters, of the expected output, of new data."""
     (model, bounds, truth), (stated, draw, noise) = CURVES["logistic"], UNKNOWN[name]
     rng, mean = np.random.default_rng([seed, 2]), model(truth)
-    observed = np.where(np.arange(60) < 50, draw(mean, rng), np.nan)
+    seen, new, read = draw(mean, rng), draw(mean, rng), np.arange(60) < 50
     simulate = (lambda theta, rng: noise(model(theta), rng)) if noise else model
+    if isinstance(stated, errors.Cumulative):  # totals go on from the last one
+        simulate, mean, read = lambda theta: model(theta).cumsum(), mean.cumsum(), read & (np.arange(60) % 7 < 5)
+        seen = new = seen.cumsum()
+    observed = np.where(read, seen, np.nan)
     result = fit(simulate, observed, bounds, (60 if noise else 20) * 4, seed, errors=stated)
     with warnings.catch_warnings(action="ignore"):
-        checks = (result.interval().T, truth), (result.band(), mean), (result.band(prediction=True), draw(mean, rng))
+        checks = (result.interval().T, truth), (result.band(), mean), (result.band(prediction=True), new)
     shares = [(low <= value) & (value <= high) for (low, high), value in checks]
     return *shares[0], shares[1][50:].mean(), shares[2][50:].mean(), result.reliable
 
