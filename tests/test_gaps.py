@@ -113,3 +113,68 @@ def test_uneven_collections_with_an_error_each_are_seldom_doubted():
         run(lambda t: totals(t)[read], pd.Series(y, DATES[read]), BOUNDS, errors=model, budget=25) for y in records
     ]
     assert sum(result.reliable for result in results) >= 6
+
+
+@pytest.mark.parametrize("as_weights", [False, True])
+def test_errors_that_are_given_for_each_row_add_up_across_a_gap(as_weights):
+    sigma, read = np.where(DAYS % 7 < 5, 8, 2) * np.exp(-DAYS / 40), READ["weekly"] | (DAYS > 50)
+    matrix = (ADDING * sigma**2 @ ADDING.T)[np.ix_(read, read)]
+    observed = np.where(read, np.random.default_rng(1).normal(8 + 0.5 * DAYS, sigma).cumsum(), np.nan)
+    model, weights = (errors.Normal(1), 1 / sigma) if as_weights else (errors.Normal(sigma), None)
+    result = run(totals, observed, BOUNDS, errors=errors.Cumulative(model), weights=weights)
+    assert_allclose(result.covariance, np.linalg.inv(DESIGN[read].T @ np.linalg.solve(matrix, DESIGN[read])), rtol=1e-3)
+
+
+def test_trials_add_up_across_a_gap():
+    trials, read = np.where(DAYS % 7 < 6, 100, 3), READ["weekly"]
+    seen = np.random.default_rng(1).binomial(trials, 0.3).cumsum()
+    model, share = errors.Cumulative(errors.Binomial(trials)), seen[-1] / trials.sum()
+    result = run(lambda theta: theta[0] * trials.cumsum(), np.where(read, seen, np.nan), [(0.01, 0.9)], errors=model)
+    assert_allclose(
+        [result.theta[0], result.stderr[0]], [share, np.sqrt(share * (1 - share) / trials.sum())], rtol=0.01
+    )
+
+
+def test_a_gap_needs_no_sigma_of_its_own():
+    gap, seen = np.where(DAYS == 5, np.nan, 1), np.random.default_rng(1).normal(8 + 0.5 * DAYS).cumsum()
+    lacking, whole = (
+        run(totals, gap * seen, BOUNDS, errors=errors.Cumulative(errors.Normal(sigma))) for sigma in (gap, np.ones(70))
+    )
+    assert_allclose(lacking.band(prediction=True), whole.band(prediction=True))
+
+
+def test_totals_that_start_again_are_noticed_and_the_advice_works():
+    season, model = DAYS // 14, errors.Cumulative(errors.Normal(2))
+    seen = pd.Series(np.random.default_rng(1).normal(8, 2, 70), DATES).groupby(season).cumsum()
+    arguments = {"simulate": lambda theta: theta[0] * (DAYS % 14 + 1), "bounds": [(0, 20)], "errors": model}
+    result = run(observed=seen, **arguments)
+    assert codes(result)[0] == "cumulative" and "'season'" in result.warnings[0]
+    mended = run(
+        observed=seen.set_axis(pd.MultiIndex.from_arrays([DATES, season], names=["date", "season"])), **arguments
+    )
+    assert mended.reliable and mended.stderr == pytest.approx(2 / np.sqrt(70), rel=1e-3)
+
+
+def test_a_balance_that_rises_and_falls_through_zero_does_not_start_again():
+    flow, model = np.cos(DAYS / 3), errors.Cumulative(errors.Normal())
+    seen = np.random.default_rng(1).normal(8 * flow, 1).cumsum()
+    assert run(lambda theta: theta[0] * flow.cumsum(), seen, [(0, 20)], errors=model).reliable
+
+
+def test_a_reading_from_before_does_not_decide_the_proportional_error():
+    rises, model = 8 + 0.5 * DAYS, errors.Cumulative(errors.Combined())
+    seen = np.random.default_rng(1).normal(rises, 0.15 * rises).cumsum()
+    result = run(lambda theta: 5000 + totals(theta), 5000 + seen, BOUNDS, errors=model)
+    assert codes(result) == ["cumulative"] and "subtract" in result.warnings[0]
+    assert run(totals, seen, BOUNDS, errors=model).reliable
+
+
+@pytest.mark.parametrize("model", [errors.Cumulative(errors.Normal(1)), errors.Autocorrelated(0.5, 1)])
+def test_times_that_are_only_in_the_inputs_are_asked_for(model):
+    rows = pd.DataFrame({"site": list("abc") * 4, "day": np.repeat([1, 2, 3, 4], 3)})
+    options = {"simulate": lambda theta, x: theta[0] * x["day"], "bounds": [(0, 20)], "errors": model, "budget": 200}
+    seen = 8.0 * rows.day.to_numpy() + 0.5 * np.random.default_rng(1).standard_normal(12)
+    with pytest.warns(UserWarning, match="column 'day' of inputs"):
+        assert "unmatched" in codes(run(observed=seen, inputs=rows, **options))
+    assert run(observed=pd.Series(seen, pd.MultiIndex.from_frame(rows)), inputs=rows, **options).reliable
+    assert run(observed=seen[::3], inputs=rows[::3], **options).reliable

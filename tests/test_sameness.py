@@ -11,6 +11,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -303,3 +304,16 @@ print(run(simulate, journal="s.db", budget=20).reliable)"""
     for dose, verdict in (("1", "True"), ("1  # a remark", "True"), ("2", "False")):
         (tmp_path / "models/flow.py").write_text(f"from conftest import line\ndef run(t): return line(t) * {dose}")
         assert script(code).communicate()[0] == f"{verdict}\n"
+
+
+@pytest.mark.parametrize("factor", [1, 1.4])
+def test_a_change_to_a_few_rows_of_the_inputs_is_noticed(factor, tmp_path):
+    def level(theta, x, factor, note):
+        return theta[0] * x * (factor if x % 6 == 3 else 1)
+
+    rows = np.arange(1, 61)
+    options = {"observed": 2.0 * rows, "bounds": [(0, 5)], "inputs": rows, "journal": tmp_path / "s.db"}
+    run(functools.partial(level, factor=1, note="old"), budget=200, **options)
+    with warnings.catch_warnings(action="ignore"):
+        result = run(functools.partial(level, factor=factor, note="new"), budget=230, **options)
+    assert ("code-changed" in codes(result)) == (factor != 1) and result.runs <= 230

@@ -217,3 +217,13 @@ def test_a_table_whose_columns_are_dates_is_not_read_down_them_in_silence():
     assert "correlated" in codes(run(simulate, WIDE.T, [(-5, 9)]))
     with pytest.raises(ValueError, match="transpose"):
         run(simulate, WIDE.T, [(-5, 9)], errors=errors.Autocorrelated())
+
+
+def test_a_column_of_the_same_table_serves_as_sigma_or_weights():
+    dates = pd.date_range("2024-01-01", periods=10)
+    table = pd.DataFrame({"date": dates, "level": OBSERVED + np.sin(range(10)), "sd": np.linspace(1, 2, 10)})
+    table = table.drop(3).sort_values("level")
+    arguments = lambda theta: pd.DataFrame({"date": dates, "level": line(theta)}), table[["date", "level"]]
+    expected = np.polyfit(table.index, table.level, 1, w=1 / table.sd)[::-1]
+    for options in ({"errors": errors.Normal(table.sd)}, {"weights": 1 / table.sd}):
+        assert_allclose(run(*arguments, **options).theta, expected, rtol=1e-4)

@@ -26,6 +26,7 @@ from .._record.run_tables import from_table
 from .._report.result import Result
 from .._search.contract import Note
 from .._search.methods import choose_method
+from ..errors import Autocorrelated, Cumulative
 
 # %% ../../nbs/drive/beginning.ipynb #e6de1013
 MAX_BUDGET = 20_000
@@ -54,6 +55,9 @@ def make_plan(
     observations = Observations.parse(observed, weights, len(inputs))
     inputs.check(observations)
     stated = None if errors is None and not known else ErrorModels.parse(errors, observations)
+    for index, model in enumerate(stated.models if stated else ()):
+        if isinstance(model, Autocorrelated | Cumulative):
+            inputs.doubt_the_order(observations, index)
     if stated and stated.simulated:
         if noisy is not None and not noisy:
             raise ValueError("errors.Simulated() needs the replications of a noisy simulator, but noisy=False")

@@ -37,6 +37,7 @@ def _is_alive(process: psutil.Process) -> bool:
 
 def guard(study: int, worker: int) -> None:
     "Wait until either process has gone, and then end the worker's programs."
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # a scheduler may interrupt every process of a job
     with suppress(psutil.NoSuchProcess):
         watched = psutil.Process(study), psutil.Process(worker)
         while all(map(_is_alive, watched)):

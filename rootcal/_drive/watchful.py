@@ -52,9 +52,9 @@ class WatchfulStudy(Study):
             ledger.plan = replace(ledger.plan, code=self._code)
 
     def _retest(self, seeds: set[str] | None, *, differs: bool) -> None:
-        "Have one run made again, of those that had these `seeds`, or say why none can be."
+        "Have a run made again, of those that had these `seeds`, or say why none can be."
         ledger, last = self._ledger, self._ledger.entries[self._ledger.retests[-1]] if self._ledger.retests else None
-        if seeds is None and last and not last.outcome:
+        if seeds is None and ledger.open.keys() & set(ledger.retests):
             return
 
         def is_doubted(entry: Entry) -> bool:
@@ -63,11 +63,12 @@ class WatchfulStudy(Study):
             return not (last and last.failed) or entry.id == last.repeats
 
         stored, tested = to_repeat(ledger, is_doubted), [ledger.entries[number].repeats for number in ledger.retests]
-        if seeds is not None and (stored is None or stored.id in tested):
+        if seeds is not None and (not stored or stored[0].id in tested):
             return  # none of them was reused, or two sources share them
-        can = stored is not None and (not ledger.noisy or bool(self._wanted & {"rng", "seed"}))
-        if stored and can and len(ledger.entries) < ledger.plan.most_runs:
-            self._add([repeat_of(ledger, stored)], Note())
+        can = bool(stored) and (not ledger.noisy or bool(self._wanted & {"rng", "seed"}))
+        if can and (room := ledger.plan.most_runs - len(ledger.entries)) > 0:
+            for entry in stored[: room if differs else 1]:
+                self._add([repeat_of(ledger, entry)], Note())
         elif differs:
             ledger.remarks["code-changed"] = NO_BUDGET if can else NO_SEED
         if self._journal:

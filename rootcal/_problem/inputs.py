@@ -10,14 +10,16 @@ import hashlib
 import re
 from collections.abc import Iterator, Mapping, Sized
 from copy import deepcopy
+from dataclasses import replace
 from itertools import islice, product
 from typing import Any
 
 import numpy as np
 
-from .labels import Axis, ShapeError, match
+from .labels import Axis, Level, ShapeError, match
 from .observations import MAX_OUTPUTS, Observations, check_size
 from .tables import label_columns
+from .timeline import Timeline
 from .values import axes_of, by_name, library_of
 
 # %% ../../nbs/problem/inputs.ipynb #b1c2afaa
@@ -28,7 +30,7 @@ class Inputs:
         self._table = inputs if library_of(inputs) == "pandas" and hasattr(inputs, "iloc") else None
         self.cells: list[Any] = []
         self._axes: list[Axis] = []
-        self._columns = label_columns(inputs)
+        self._columns, self._given = label_columns(inputs), inputs
         if inputs is None:
             return
         columns = list(inputs.values()) if isinstance(inputs, dict) else [inputs]
@@ -80,6 +82,19 @@ class Inputs:
             raise ValueError(
                 f"inputs and observed have different indexes ({problem}), but row j of one must belong to row j of "
                 "the other. Put them in one order, as with inputs.loc[observed.index]"
+            )
+
+    def doubt_the_order(self, data: Observations, index: int) -> None:
+        "For a series whose order in time matters, and that has no times of its own while these rows do."
+        series, columns = data.series[index], by_name(self._given, "inputs") if self.cells else None
+        if not columns or series.values.ndim > 1 or data.timeline(index, False).label is not None:
+            return
+        levels = tuple(Level.of(v, name) for name, v in columns.items() if np.shape(v) == series.values.shape)
+        theirs = Timeline.of(replace(series, axes=(Axis(others=levels),)), np.ones(len(self), bool), 1)
+        if theirs.label is not None and not np.allclose(np.diff(theirs.time), 1):
+            data.doubts.append(
+                f"the rows of observed were taken as one series, evenly spaced and in order, although the column "
+                f"{theirs.name!r} of inputs is not. Give observed an index of the times, and of any names of series."
             )
 
     def digests(self) -> Iterator[str]:

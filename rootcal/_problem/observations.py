@@ -90,6 +90,7 @@ class Observations:
         self.weights = [np.where(np.isnan(s.values), 0.0, w) for s, w in zip(series, weights)]
         self.names = [s.name for s in series]
         self.doubts: list[str] = []  # about how the user's other arguments line up with these
+        self.old_index: Axis | None = None  # of a pandas table, if its columns of labels have replaced or extended it
         self.columns = columns or Axis((Level.of(np.array(self.names, str)),))
         self.used = [~np.isnan(s.values) & (w > 0) for s, w in zip(series, weights)]
         self._timelines: dict[tuple[int, bool], Timeline] = {}
@@ -101,7 +102,7 @@ class Observations:
         "Check the user's arguments. `rows` is the length of `inputs`, or 0."
         check_size("observed", size_of(observed) - len(label_columns(observed).levels) * _length(observed))
         check_separator(observed)
-        observed = as_one_table(observed)
+        given, observed = observed, as_one_table(observed)
         series, table, library = _read_series(observed), is_table(observed), library_of(observed)
         for s in series:
             if np.isinf(s.values).any():
@@ -114,8 +115,9 @@ class Observations:
             raise ValueError("observed holds no value: it is empty or all NaN")
         columns = Axis.of(observed.columns) if table and library == "pandas" else None
         plain = cls(series, [np.ones(())] * len(series), rows, table, columns, library)
+        plain.old_index = Axis.of(given.index) if library == "pandas" and observed is not given else None
         self = plain.weighted(_weights(plain, 1.0 if weights is None else weights))
-        self.doubts = plain.doubts
+        self.doubts, self.old_index = plain.doubts, plain.old_index
         if not self.count:
             raise ValueError("weights are zero for every observed value")
         return self
@@ -291,6 +293,8 @@ def share_out(data: Observations, value: Any, argument: str, default: float | No
 def spread_over(data: Observations, series: Series, part: Any, argument: str, rows: Axis, power: int | None) -> Array:
     "Numbers that go with `series`, such as its weights, in its own shape. `power` is as for `in_unit`."
     what, shape = title(argument, series.name), series.values.shape
+    if data.old_index and library_of(part) == "pandas" and any(map(data.old_index.equals, axes_of(part)[:1])):
+        part = part.set_axis(series.axes[0].index())  # another column of the same table
     given = as_labelled(series, part, what)
     w, doubt, *_ = series.align(given, what, rows=rows if rows.levels else None, spread=True, power=power)
     if doubt:

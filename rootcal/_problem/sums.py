@@ -41,7 +41,8 @@ def for_sums(model: Any, spans: Array | float) -> Any:
         summed = np.log1p(np.expm1(one) / spans)
         return LogNormalSum(model.sigma * np.sqrt(summed / one), np.exp((one - summed) / 2))
     powers = {"sigma": 0.5, "additive": 0.5, "proportional": -0.5, "size": 1, "trials": 1}
-    return with_arguments(model, {name: v * spans ** powers.get(name, 0) for name, v in arguments(model).items()})
+    values = {name: value * spans ** powers.get(name, 0) for name, value in arguments(model).items()}
+    return with_arguments(model, values | ({"trials": np.round(values["trials"])} if "trials" in values else {}))
 
 # %% ../../nbs/problem/sums.ipynb #59152c60
 def persistence(rho: Any, steps: Array) -> Array:

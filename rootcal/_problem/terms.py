@@ -13,13 +13,26 @@ import numpy as np
 
 from .. import errors
 from .._base import Array
-from .arguments import arguments, with_arguments
+from .arguments import SCALES, arguments, with_arguments
 from .covariance import Decorrelation
-from .error_models import ErrorModels, check_layout, increments, rows_per_step, spans
+from .error_models import ErrorModels, check_layout, increments, over_gaps, rows_per_step, spans
 from .likelihood import Term
 from .observations import Layout, Observations
 
 # %% ../../nbs/problem/terms.ipynb #28777bb3
+def _for_gaps(data: Observations, index: int, repeated: bool, model: Any) -> tuple[Any, Array]:
+    "The model of the increments and their weights, alike for all the rows of a gap and with the same variance in sum."
+    given = data.given_weights[index]
+    sizes = 1 / np.where(given > 0, given, np.nan)
+    weights, values = 1 / over_gaps(data, index, repeated, sizes, 2), {}
+    for name, value in arguments(model).items():
+        if np.ndim(value) and name in SCALES:
+            values[name] = weights * over_gaps(data, index, repeated, value * sizes, 2)
+        elif np.ndim(value) and name in ("trials", "size"):
+            values[name] = over_gaps(data, index, repeated, value)
+    return with_arguments(model, values), weights
+
+
 def _term(data: Observations, stated: ErrorModels, index: int, repeated: bool, places: Array, width: int) -> Term:
     "`width` is the number of outputs, with the increments of earlier series."
     series, model = data.series[index], stated.of_each_value(data, index)
@@ -27,16 +40,19 @@ def _term(data: Observations, stated: ErrorModels, index: int, repeated: bool, p
     each_row = series.values.size // max(data.rows, 1)
     copy = kept % each_row // int(np.prod(data.shape(series, repeated)))
     y, where, totals = series.values.ravel()[kept], places[kept], dict[str, Any]()
+    weights = data.weights[index]
     if isinstance(model, errors.Cumulative):
         check_layout(data, index, model, repeated)
         pairs, which = np.unique([where, np.where(np.isinf(steps), -1, np.roll(where, 1))], axis=1, return_inverse=True)
         y, where, model = increments(data, index, repeated).ravel()[kept], width + which.ravel(), model.model
         totals = {"pairs": pairs, "spans": spans(data, index, repeated).astype(float)}
         steps = steps * rows_per_step(data, index, repeated)
+        if totals["spans"].max() > 1:
+            model, weights = _for_gaps(data, index, repeated, model)
     values = {name: value.ravel()[kept] for name, value in arguments(model).items() if np.ndim(value)}
     given = with_arguments(model, values | ({"rho": values["rho"][0]} if "rho" in values else {}))
     y = given._limited(y)[0] if isinstance(given, errors.Censored) else y
-    weights, owner, means = data.weights[index].ravel()[kept], np.full(len(y), index), np.full(len(y), y.mean())
+    weights, owner, means = weights.ravel()[kept], np.full(len(y), index), np.full(len(y), y.mean())
     return Term((index,), given, y, weights, where, places[kept], copy, steps, owner, means, **totals)
 
 

@@ -16,6 +16,8 @@ from .plan import Entry
 
 # %% ../../nbs/record/sameness.ipynb #88ea23e5
 _SAME_RUN = 1e-4  # of a series' largest value: a table may have been saved with five digits
+_MOST_ROWS = 20  # they miss a change to a fifth of the rows once in a hundred times
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and follow no period
 _CHANGED = "The simulator's code has changed, or a value that it uses, so runs of other code are part of the fit"
 NO_BUDGET = f"{_CHANGED}. Add one run to the budget, and a stored run will be made again to see if its output has too."
 NO_SEED = (
@@ -38,15 +40,18 @@ def changed(ledger: Ledger) -> str:
     return ""
 
 
-def to_repeat(ledger: Ledger, is_doubted: Callable[[Entry], bool]) -> Entry | None:
-    "The best run that `is_doubted` and can be made again. Of its rows, it is the one with the largest output."
+def to_repeat(ledger: Ledger, is_doubted: Callable[[Entry], bool]) -> list[Entry]:
+    "The best run that `is_doubted` and can be made again, and then the best of some other rows of `inputs`."
     squares, plan = np.nan_to_num(ledger.errors()[0], nan=np.inf), ledger.plan
     runs = [
         (squares[entry.id], -np.abs(np.nan_to_num(output)).max(), entry.id)
         for entry, output in ledger.successes()
         if entry.repeats is None and is_doubted(entry) and (entry.seeds or entry.id >= plan.reused or not ledger.noisy)
     ]
-    return ledger.entries[min(runs)[2]] if runs else None
+    best = {ledger.entries[number].row or 0: number for *_, number in sorted(runs, reverse=True)}
+    first = min(runs)[2] if runs else None
+    spread = sorted(best, key=lambda row: (best[row] != first, row * _GOLDEN % 1))
+    return [ledger.entries[best[row]] for row in spread[:_MOST_ROWS]]
 
 
 def repeat_of(ledger: Ledger, stored: Entry) -> Entry:

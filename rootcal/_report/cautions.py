@@ -29,8 +29,8 @@ _BESIDE = 0.02  # on the unit cube
 
 
 def unmatched(doubt: str) -> str:
-    if doubt.startswith("the times"):
-        return f"T{doubt[1:]}. Give real dates, or name the level that holds the times 'time'."
+    if doubt.endswith("."):  # it has a remedy of its own
+        return f"{doubt[0].upper()}{doubt[1:]}"
     return (
         f"{doubt[0].upper()}{doubt[1:]}. Give both sides the same labels and units; or, if the values do belong "
         "together in this order, pass one side as a plain array."

@@ -18,7 +18,7 @@ from .._base import Array
 from .._posterior.density import Marginal, depth_of
 from .._posterior.draws import DRAWS
 from .._problem.arguments import SCALES, arguments, innermost, with_arguments
-from .._problem.error_models import ErrorModels
+from .._problem.error_models import ErrorModels, filled
 from .._problem.terms import with_increments
 from .._record.fits import fit_of
 from .._record.ledger import Ledger
@@ -195,8 +195,12 @@ class Bands:
         def flat(values: Any) -> Any:
             return np.broadcast_to(values, shape).ravel()[part]
 
-        given = arguments(model).items()
-        values = {name: np.nan if v is None else flat(self._one_repeat(v, index, np.fmax.reduce)) for name, v in given}
+        def for_new_values(given: Any) -> Any:
+            if np.ndim(given) and self._stated and isinstance(self._stated.models[index], errors.Cumulative):
+                given = filled(self.data, index, self.layout[index], given)
+            return flat(self._one_repeat(given, index, np.fmax.reduce))
+
+        values = {name: np.nan if given is None else for_new_values(given) for name, given in arguments(model).items()}
         values |= self._unknowns(index, count) if count else {}
         weights = flat(self._weights_of(index))
         return with_arguments(model, values | {name: values[name] / weights for name in SCALES if name in values})

@@ -14,7 +14,7 @@ import numpy as np
 from .. import errors
 from .._base import Array
 from .._problem.arguments import COUNTS, arguments, unknowns
-from .._problem.error_models import ErrorModels, increments
+from .._problem.error_models import RESETS, ErrorModels, increments
 from .._problem.likelihood import Term
 from .._problem.observations import title
 from .._problem.terms import terms_of, with_increments
@@ -116,6 +116,7 @@ def _refitted(ledger: Ledger, fit: Fit, term: Term, outputs: Array) -> Array:
 
 
 _UNEVEN = 1.5  # the longest time that a row covers, over the shortest
+_HEAD_START = 10  # a first increment, over the largest of the rest
 
 
 def _skips_times(term: Term, expected: Array, output_has_more: bool) -> bool:
@@ -132,8 +133,16 @@ def _skips_times(term: Term, expected: Array, output_has_more: bool) -> bool:
     return by_time_fits - by_row_fits > _LIKELIER
 
 
-def _lacks_rows(ledger: Ledger, index: int, expected: Array) -> str:
-    "Totals that add up rows which the data lack. Only a sum of Poisson counts does not mind."
+def _starts_again(term: Term, totals: Array, rises: Array) -> bool:
+    "Whether the data and the output both lose most of their `totals` in one step, between steps that add to them."
+    before, inner = np.roll(totals, 1), np.isfinite(term.steps)
+    sign = np.sign(before)
+    lost = (np.maximum(sign * rises, sign * term.observed) < -abs(before) / 2) & inner
+    return bool((lost & (sign * np.roll(rises, 1) > 0) & (sign * np.roll(rises, -1) > 0)).any())
+
+
+def _misread_totals(ledger: Ledger, index: int, expected: Array) -> str:
+    "Why some row's increment is not what `Cumulative` takes it for. Poisson counts do not mind, or are refused."
     model, name = ledger.plan.errors and ledger.plan.errors.models[index], ledger.observations.names[index]
     if not isinstance(model, errors.Cumulative) or isinstance(model.model, errors.Poisson):
         return ""
@@ -142,16 +151,25 @@ def _lacks_rows(ledger: Ledger, index: int, expected: Array) -> str:
         return ""
     has_more, rises = (name or "output") in entry.outcome.extra, with_increments(ledger.terms(), expected)[term.where]
     rates, firsts = rises / term.spans, np.flatnonzero(np.isinf(term.steps[:-1]) & np.isfinite(term.steps[1:]))
+    totals = f"The cumulative totals of {title('observed', name)}"
+    if _starts_again(term, expected[term.places], rises):
+        return f"{totals} drop to near 0 and rise again, and that drop was fitted as an increment. {RESETS}."
     if has_more and (rates[firsts] > 3 * abs(rates[firsts + 1])).any():
         return (
-            f"The cumulative totals of {title('observed', name)} start later than the simulator's, so the first is a "
-            "sum of many increments, but has the errors of one. Add the earlier rows to the data, as NaN."
+            f"{totals} start later than the simulator's, so the first is a sum of many increments, but has the errors "
+            "of one. Add the earlier rows to the data, as NaN."
+        )
+    largest = abs(rates[np.isfinite(term.steps)]).max(initial=0) or np.inf
+    if isinstance(term.kind, errors.Combined) and (abs(rates[firsts]) > _HEAD_START * largest).any():
+        return (
+            f"{totals} start far from 0, so their first increment dwarfs the rest and decides the proportional error. "
+            "If it holds a reading from before, subtract that from the data and from the output."
         )
     if _skips_times(term, rises, has_more):
         return (
-            f"The cumulative totals of {title('observed', name)} skip some times, so an increment across those is a "
-            "sum of many, but has the errors of one. Add the skipped rows to the data, as NaN. If each increment is "
-            "one measurement, however long it took, give the data and the output as plain arrays."
+            f"{totals} skip some times, so an increment across those is a sum of many, but has the errors of one. Add "
+            "the skipped rows to the data, as NaN. If each increment is one measurement, however long it took, give "
+            "the data and the output as plain arrays."
         )
     return ""
 
@@ -163,7 +181,7 @@ def about_totals(ledger: Ledger, fit: Fit, expected: Array) -> dict[str, str]:
         return {}
     doubts = {}
     for i, (series, used) in enumerate(zip(data.series, data.used)):
-        if text := _lacks_rows(ledger, i, expected):
+        if text := _misread_totals(ledger, i, expected):
             return {"cumulative": text}
         if (kept := as_totals(ledger, i)) is None or (series.values[used] % 1).any():
             continue
