@@ -1069,6 +1069,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                     'rootcal/_problem/sums.py'),
                                        'rootcal._problem.sums.PersistentSums.states': ( 'problem/sums.html#persistentsums.states',
                                                                                         'rootcal/_problem/sums.py'),
+                                       'rootcal._problem.sums.evenness': ('problem/sums.html#evenness', 'rootcal/_problem/sums.py'),
                                        'rootcal._problem.sums.for_sums': ('problem/sums.html#for_sums', 'rootcal/_problem/sums.py'),
                                        'rootcal._problem.sums.persistence': ('problem/sums.html#persistence', 'rootcal/_problem/sums.py')},
             'rootcal._problem.table_row': { 'rootcal._problem.table_row.TableRow': ( 'problem/table_row.html#tablerow',

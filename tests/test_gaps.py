@@ -81,6 +81,17 @@ def test_log_normal_increments_that_are_read_less_often_do_not_seem_to_grow(post
     assert_allclose(result.errors.model.sigma, 0.7, rtol=0.07)
 
 
+@pytest.mark.parametrize("model", [errors.NegativeBinomial(10), errors.Combined(1, 0.1)])
+def test_the_last_days_decide_the_error_of_a_growing_total(model):
+    read, shape = (DAYS >= 40) & (DAYS < 50), np.exp(0.2 * (DAYS - 40))
+    observed = np.where(read, (300 * shape).round().cumsum(), np.nan)
+    result = run(lambda theta: theta[0] * shape.cumsum(), observed, [(50, 900)], errors=errors.Cumulative(model))
+    slopes, variances = (
+        np.diff(each.cumsum()[read], prepend=0) for each in (shape, model.distribution(300 * shape).var())
+    )
+    assert_allclose(result.stderr / result.theta, np.sum(slopes**2 / variances) ** -0.5 / 300, rtol=0.06)
+
+
 def test_an_unknown_sigma_moves_the_median_of_weekly_log_normal_sums():
     weekly, seen = np.arange(350) % 7 == 6, np.random.default_rng(1).lognormal(np.log(30), 0.9, 350).cumsum()
     levels, sigmas = np.linspace(10, 60, 200)[:, None, None], np.geomspace(0.4, 1.8, 200)[:, None]

@@ -46,6 +46,7 @@ class Term:
     means: Array  # of that series
     values: tuple[float, ...] = ()  # of the unknowns
     spans: Array | float = 1.0  # how many rows of running totals it covers
+    evenness: Array | float = 1.0  # their effective number, as a share of that
     pairs: Array | None = None  # (2, K) the places of the totals at the end and the start of each increment; -1 for 0
     decorrelation: Decorrelation | None = None  # for a known covariance
 
@@ -88,7 +89,7 @@ class Term:
         if "rho" in values:
             values["rho"] = persistence(values["rho"], self.steps)
         model = with_arguments(self.given, values)
-        return for_sums(model, self.spans) if self._has_sums else model
+        return for_sums(model, self.spans, self.spans * self.evenness) if self._has_sums else model
 
     @cached_property
     def side(self) -> Array:

@@ -13,11 +13,12 @@ import numpy as np
 
 from .. import errors
 from .._base import Array
-from .arguments import SCALES, arguments, with_arguments
+from .arguments import COUNTS, SCALES, arguments, with_arguments
 from .covariance import Decorrelation
 from .error_models import ErrorModels, check_layout, increments, over_gaps, rows_per_step, spans
 from .likelihood import Term
 from .observations import Layout, Observations
+from .sums import evenness
 
 # %% ../../nbs/problem/terms.ipynb #28777bb3
 def _for_gaps(data: Observations, index: int, repeated: bool, model: Any) -> tuple[Any, Array]:
@@ -49,6 +50,8 @@ def _term(data: Observations, stated: ErrorModels, index: int, repeated: bool, p
         steps = steps * rows_per_step(data, index, repeated)
         if totals["spans"].max() > 1:
             model, weights = _for_gaps(data, index, repeated, model)
+            least = 0.5 if isinstance(model, COUNTS) else 1e-300  # a count of 0 does not show that none was expected
+            totals["evenness"] = evenness(abs(y) + least, totals["spans"], steps)
     values = {name: value.ravel()[kept] for name, value in arguments(model).items() if np.ndim(value)}
     given = with_arguments(model, values | ({"rho": values["rho"][0]} if "rho" in values else {}))
     y = given._limited(y)[0] if isinstance(given, errors.Censored) else y
