@@ -165,6 +165,7 @@ website:
               - problem/priors.ipynb
               - problem/tabulated.ipynb
               - problem/likelihood.ipynb
+              - problem/increments.ipynb
               - problem/sums.ipynb
               - problem/terms.ipynb
               - problem/whitening.ipynb
@@ -196,6 +197,7 @@ website:
               - report/settling.ipynb
               - report/misfit.ipynb
               - report/patterns.ipynb
+              - report/totals.ipynb
               - report/forecast.ipynb
               - report/dependent.ipynb
               - report/groups.ipynb

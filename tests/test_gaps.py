@@ -188,4 +188,5 @@ def test_times_that_are_only_in_the_inputs_are_asked_for(model):
     with pytest.warns(UserWarning, match="column 'day' of inputs"):
         assert "unmatched" in codes(run(observed=seen, inputs=rows, **options))
     assert run(observed=pd.Series(seen, pd.MultiIndex.from_frame(rows)), inputs=rows, **options).reliable
-    assert run(observed=seen[::3], inputs=rows[::3], **options).reliable
+    one_site = {"day": [1, 2, 3, 4], "doses": [[], [1], [1, 2], [1, 2, 3]]}
+    assert run(observed=seen[::3], inputs=one_site, **options).reliable

@@ -89,7 +89,8 @@ class Inputs:
         series, columns = data.series[index], by_name(self._given, "inputs") if self.cells else None
         if not columns or series.values.ndim > 1 or data.timeline(index, False).label is not None:
             return
-        levels = tuple(Level.of(v, name) for name, v in columns.items() if np.shape(v) == series.values.shape)
+        flat = {name: v for name, v in columns.items() if _is_flat(v) and len(v) == len(self)}
+        levels = tuple(Level.of(v, name) for name, v in flat.items())
         theirs = Timeline.of(replace(series, axes=(Axis(others=levels),)), np.ones(len(self), bool), 1)
         if theirs.label is not None and not np.allclose(np.diff(theirs.time), 1):
             data.doubts.append(
@@ -101,6 +102,14 @@ class Inputs:
         "A digest of the rows, with dates and durations in microseconds; then in nanoseconds, as a journal may have."
         for unit in ("us", "ns"):
             yield hashlib.sha256(_canonical(self.cells, unit).encode()).hexdigest()
+
+
+def _is_flat(column: Any) -> bool:
+    "Whether it has one value in each row."
+    try:
+        return np.ndim(column) == 1
+    except ValueError:  # its rows have different lengths
+        return False
 
 
 def _shared(mine: Axis, theirs: Axis) -> tuple[Axis, Axis]:

@@ -13,27 +13,15 @@ import numpy as np
 
 from .. import errors
 from .._base import Array
-from .arguments import COUNTS, SCALES, arguments, with_arguments
+from .arguments import COUNTS, arguments, with_arguments
 from .covariance import Decorrelation
-from .error_models import ErrorModels, check_layout, increments, over_gaps, rows_per_step, spans
+from .error_models import ErrorModels, check_layout
+from .increments import for_gaps, increments, rows_per_step, spans
 from .likelihood import Term
 from .observations import Layout, Observations
 from .sums import evenness
 
 # %% ../../nbs/problem/terms.ipynb #28777bb3
-def _for_gaps(data: Observations, index: int, repeated: bool, model: Any) -> tuple[Any, Array]:
-    "The model of the increments and their weights, alike for all the rows of a gap and with the same variance in sum."
-    given = data.given_weights[index]
-    sizes = 1 / np.where(given > 0, given, np.nan)
-    weights, values = 1 / over_gaps(data, index, repeated, sizes, 2), {}
-    for name, value in arguments(model).items():
-        if np.ndim(value) and name in SCALES:
-            values[name] = weights * over_gaps(data, index, repeated, value * sizes, 2)
-        elif np.ndim(value) and name in ("trials", "size"):
-            values[name] = over_gaps(data, index, repeated, value)
-    return with_arguments(model, values), weights
-
-
 def _term(data: Observations, stated: ErrorModels, index: int, repeated: bool, places: Array, width: int) -> Term:
     "`width` is the number of outputs, with the increments of earlier series."
     series, model = data.series[index], stated.of_each_value(data, index)
@@ -49,7 +37,7 @@ def _term(data: Observations, stated: ErrorModels, index: int, repeated: bool, p
         totals = {"pairs": pairs, "spans": spans(data, index, repeated).astype(float)}
         steps = steps * rows_per_step(data, index, repeated)
         if totals["spans"].max() > 1:
-            model, weights = _for_gaps(data, index, repeated, model)
+            model, weights = for_gaps(data, index, repeated, model)
             least = 0.5 if isinstance(model, COUNTS) else 1e-300  # a count of 0 does not show that none was expected
             totals["evenness"] = evenness(abs(y) + least, totals["spans"], steps)
     values = {name: value.ravel()[kept] for name, value in arguments(model).items() if np.ndim(value)}

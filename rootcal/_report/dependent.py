@@ -17,7 +17,8 @@ from .._base import Array
 from .._posterior.draws import DRAWS
 from .._problem.arguments import COUNTS, innermost
 from .._problem.covariance import blocks_of, correlation_of
-from .._problem.error_models import ErrorModels, rows_per_step
+from .._problem.error_models import ErrorModels
+from .._problem.increments import rows_per_step
 from .._problem.observations import Layout, Observations
 from .._problem.sums import PersistentSums, persistence
 

@@ -21,10 +21,11 @@ from .elements import at_its_end, name_of
 from .forecast import posterior_advice
 from .groups import about_groups
 from .misfit import about_the_causes, about_the_errors, outliers, telling
-from .patterns import about_totals, as_totals, is_correlated
+from .patterns import is_correlated
 from .posterior import about_the_posterior
 from .settling import Settled
 from .suspects import about_the_values
+from .totals import about_totals, as_totals
 from .._search.contract import Evidence, Fit
 from .._search.methods import name_in_use
 from .._search.uncertainty import half_widths

@@ -18,7 +18,8 @@ from .._base import Array
 from .._posterior.density import Marginal, depth_of
 from .._posterior.draws import DRAWS
 from .._problem.arguments import SCALES, arguments, innermost, with_arguments
-from .._problem.error_models import ErrorModels, filled
+from .._problem.error_models import ErrorModels
+from .._problem.increments import filled
 from .._problem.terms import with_increments
 from .._record.fits import fit_of
 from .._record.ledger import Ledger
