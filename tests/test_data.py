@@ -43,6 +43,7 @@ DAYS = pd.date_range("2024-01-01", periods=10, tz="Europe/London")
         ({"a": OBSERVED[0], "b": OBSERVED[9]}, lambda y: pd.Series({"b": y[9], "a": y[0]})),
     ],
 )
+@pytest.mark.slow
 def test_every_form_of_data_gives_the_same_answer(observed, shape, tmp_path):
     calls = []
 

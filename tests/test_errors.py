@@ -233,6 +233,7 @@ SHAPES = {
 @pytest.mark.filterwarnings("ignore:this result is not reliable")
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("model", [None, errors.Autocorrelated(), errors.LogNormal(0.1), errors.Simulated()])
+@pytest.mark.slow
 def test_every_shape_of_data_has_bands_and_plots(shape, model):
     simulate, observed, options = SHAPES[shape]
 

@@ -37,6 +37,7 @@ def counted(calls):
 
 
 @pytest.mark.parametrize(("method", "seed"), [("vector", None), ("root", 0), ("minimize", 0)])
+@pytest.mark.slow
 def test_a_study_killed_in_a_run_resumes_exactly(script, tmp_path, method, seed):
     code = f"""
 calls = []
@@ -75,6 +76,7 @@ run(simulate, np.sin(OBSERVED), budget=300, journal="s.db")"""
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.slow
 def test_a_new_study_for_every_result_equals_one_call(tmp_path, method, noisy):
     def simulate(theta, rng):
         return None if theta[0] > 3.5 else line(theta) + noisy * rng.standard_normal(10)
@@ -377,6 +379,7 @@ def spoil_the_state(path):
 
 
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.slow
 def test_a_finished_journal_needs_only_its_fit(name, tmp_path):
     (simulate, options), path = STUDIES[name], tmp_path / "s.db"
     first = run(simulate, budget=300, journal=path, **options)

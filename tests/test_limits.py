@@ -97,6 +97,7 @@ def maximised(name, seen):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_fit_is_that_of_the_likelihood_and_the_posterior_agrees(name, tmp_path):
     model, simulate, draw, *_ = CASES[name]
     theta, stderr = maximised(name, seen := draw(np.random.default_rng(0)))
@@ -159,6 +160,7 @@ def test_a_forecast_has_its_own_weights():
 
 
 @pytest.mark.parametrize("model", [errors.Poisson(), errors.NegativeBinomial(), errors.Autocorrelated(), None])
+@pytest.mark.slow
 def test_running_totals_are_recognised(model):
     for seed in range(3):
         result = run(totals, CASES["totals"][2](np.random.default_rng(seed)), BOUNDS, errors=model, budget=60)

@@ -281,6 +281,7 @@ def test_large_batches_leave_room_for_enough_descents():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_an_early_stop_waits_for_a_long_low_tail(seed):
     result = fit(bounds=BOX | {"rate": (0, 20)}, budget=200, early_stop=True, seed=seed)
     level, rate = np.meshgrid(middles(0, 60, 300), middles(0, 20, 400))

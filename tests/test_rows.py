@@ -82,6 +82,7 @@ def test_a_tiny_budget_gives_a_result_that_is_right_or_says_so(budget):
 
 
 @pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.slow
 def test_it_resumes_after_every_run_and_needs_no_inputs_to_be_read(noisy, tmp_path):
     def simulate(t, x, rng):
         return None if x > 3.8 else decay(t, x) + noisy * 0.1 * rng.standard_normal()

@@ -293,6 +293,7 @@ def test_a_workdir_that_cannot_be_made_on_a_cluster_is_named(tmp_path):
 
 
 @pytest.mark.parametrize("body", ["return models.flow.run(theta)", "from models.flow import run; return run(theta)"])
+@pytest.mark.slow
 def test_an_edit_to_an_imported_model_is_noticed_in_a_new_process(body, script, tmp_path):
     (tmp_path / "models").mkdir()
     (tmp_path / "models/__init__.py").touch()

@@ -47,6 +47,7 @@ def excess(result, model, seen):
 
 @settings(max_examples=50, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
 @given(problems, st.sampled_from([None, None, 4]), st.booleans())
+@pytest.mark.slow
 def test_on_smooth_output_the_answer_is_the_best_run_and_the_status_is_true(problem, batch, early_stop):
     (model, seen, budget), ends, record_end = random_problem(*problem), [], search.record_end
 
@@ -75,6 +76,7 @@ def test_on_smooth_output_the_answer_is_the_best_run_and_the_status_is_true(prob
     ("points", "height", "sigma", "budget", "seed"),
     [(2000, 0.4, 1, 300, 25), (2000, 0.4, 1, 300, 26), *((100, 0, 0.2, 120, seed) for seed in range(8))],
 )
+@pytest.mark.slow
 def test_curvature_is_not_taken_for_roughness(points, height, sigma, budget, seed):
     time = np.linspace(0, 1, points)
 

@@ -40,6 +40,7 @@ def test_a_failed_run_is_recorded_and_the_search_goes_on(fault):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.slow
 def test_the_search_keeps_away_from_failures(method, noisy):
     def simulate(t, rng):
         return None if t[0] > 3 else t[0] + noisy * 0.2 * rng.standard_normal(3)

@@ -47,6 +47,7 @@ def client():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_the_result_is_the_same_on_any_executor(client, method):
     options = {"method": method, "batch": 8, "budget": 48}
     expected = story(run(closure(), **options))
@@ -179,6 +180,7 @@ def test_a_worker_keeps_its_cache_and_takes_its_share_of_the_cores(monkeypatch):
 
 
 @pytest.mark.parametrize("where", ["one worker", "threads", "dask"])
+@pytest.mark.slow
 def test_a_time_limit_ends_the_run_and_its_programs(where, client, tmp_path):
     def hang(theta):
         if theta[0] == 4:
@@ -307,6 +309,7 @@ def gone(processes):
 
 
 @pytest.mark.parametrize(("workers", "journal"), [(1, None), (2, None), (2, "s.db")])
+@pytest.mark.slow
 def test_an_interrupt_keeps_what_is_finished_and_leaves_no_worker(script, tmp_path, workers, journal):
     process = script(
         "import signal\nsignal.signal(2, signal.default_int_handler)"
