@@ -24,6 +24,7 @@ test: .venv/ready
 	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(IN_A_BROWSER))
 
 test-slow: .venv/ready
+	$(DEV) python tools/test_notebooks.py --slow
 	$(PYTEST) -m slow
 
 test-book: docs
