@@ -18,7 +18,7 @@ from .._posterior.draws import DRAWS
 from .._problem.arguments import COUNTS, innermost
 from .._problem.covariance import blocks_of, correlation_of
 from .._problem.error_models import ErrorModels
-from .._problem.increments import rows_per_step
+from .._problem.increments import nearest_observed, rows_per_step, spans_of
 from .._problem.observations import Layout, Observations
 from .._problem.sums import PersistentSums, persistence
 
@@ -46,15 +46,6 @@ def _scales(dof: Array | float, count: int, rng: np.random.Generator) -> Array:
     variance = 2 / 9 / dof
     return np.asarray((1 - variance + np.sqrt(variance) * rng.standard_normal((count, 1))).clip(0.1) ** -1.5)
 
-
-def _nearest_observed(used: Array, steps: Array) -> tuple[Array, Array]:
-    "For values in the order of a timeline, the last observed one of its chain, and the next; -1 if there is none."
-    places, chain = np.arange(len(used)), np.cumsum(np.isinf(steps))
-    before = np.maximum.accumulate(np.where(used, places, -1))
-    after = np.minimum.accumulate(np.where(used, places, len(used))[::-1])[::-1] % (len(used) + 1)
-    after = np.where(after < len(used), after, -1)
-    return np.where(chain[before] == chain, before, -1), np.where(chain[after] == chain, after, -1)
-
 # %% ../../nbs/report/dependent.ipynb #53e1a6eb
 def _persisting(data: Observations, index: int, places: Array, sources: Sources, rng: np.random.Generator) -> Drawn:
     timeline, seen = data.timeline(index, False), data.series[index].values.ravel()
@@ -64,7 +55,7 @@ def _persisting(data: Observations, index: int, places: Array, sources: Sources,
         return
     own, count = order[gaps], _count(3 * gaps.sum())
     model, sides = sources.model(index, own, count), []
-    for nearest in _nearest_observed(~gaps, steps):
+    for nearest in nearest_observed(~gaps, steps):
         (anchors, which), lacking = np.unique(order[nearest[gaps]], return_inverse=True), nearest[gaps] < 0
         z = (seen[anchors] - sources.outputs(places[anchors], count, rng)) / sources.model(index, anchors, count).sigma
         apart = np.where(lacking, np.inf, abs(timeline.time[own] - timeline.time[anchors][which]))
@@ -129,14 +120,12 @@ def _totals_of(increments: Array, steps: Array) -> Array:
 
 def _inherited(model: Any, misses: Array, used: Array, steps: Array) -> Array:
     "What each increment's error takes from the totals before it. The data exceed those that were drawn by `misses`."
-    last, places = _nearest_observed(used, steps)[0], np.flatnonzero(used)
-    time, first = np.nan_to_num(steps, posinf=0).cumsum(), np.maximum.accumulate(np.isinf(steps) * np.arange(len(used)))
-    before = np.where(places > first[places], last[places - 1], -1)
+    last, places = nearest_observed(used, steps)[0], np.flatnonzero(used)
+    time, before = np.nan_to_num(steps, posinf=0).cumsum(), np.where(np.isinf(steps[places]), -1, last[places - 1])
     apart = np.where(before < 0, np.inf, time[places] - time[before])
-    spans = places - np.maximum(before, first[places] - 1)
     rho, sigma = float(np.median(model.rho)), np.broadcast_to(model.sigma, misses.shape)
     sums = (misses[:, places] - np.where(before < 0, 0, misses[:, before])) / sigma[:, places]
-    states = PersistentSums.of(rho, apart, spans).states(sums)[:, np.searchsorted(places, last)]
+    states = PersistentSums.of(rho, apart, spans_of(used, steps)).states(sums)[:, np.searchsorted(places, last)]
     return np.where(used | (last < 0), 0, sigma * states * persistence(model.rho, abs(time - time[last])))
 
 
@@ -154,7 +143,7 @@ def _adding_up(
     totals = sources.outputs(columns, count, rng) + _totals_of(added, steps)
     if isinstance(model, errors.Autocorrelated) and used.any() and not repeated:
         totals += _totals_of(_inherited(model, seen - totals, used, steps), steps)
-    last = np.where(used | repeated, -1, _nearest_observed(used, steps)[0])
+    last = np.where(used | repeated, -1, nearest_observed(used, steps)[0])
     start = np.where(last < 0, 0, seen[last])
     since = totals - np.where(last < 0, 0, totals[:, last])
     yield columns, start + (since.round().clip(0) if isinstance(model, COUNTS) else since)
