@@ -176,7 +176,6 @@ website:
               - record/failures.ipynb
               - record/fits.ipynb
               - record/pickled.ipynb
-              - record/migration.ipynb
               - record/nearby.ipynb
               - record/scoring.ipynb
               - record/reuse.ipynb
@@ -227,4 +226,4 @@ website:
             contents:
               - package/names.ipynb
               - package/base.ipynb
-              - package/released.ipynb
+              - package/legacy.ipynb

@@ -10,7 +10,7 @@ __all__ = ['calibrate', 'Study', 'Run', 'Result', 'load', 'assess', 'Assessment'
 from importlib import import_module as _import
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from ._released import offer_old_modules as _offer_old_modules
+from ._legacy import offer_old_modules as _offer_old_modules
 
 _all_ = [
     "calibrate",
@@ -77,11 +77,15 @@ if _TYPE_CHECKING:  # a type checker sees plain imports and no __getattr__, so i
     from rootcal._report.result import Result
     from rootcal._search.sequential import Minimization, RootFinding
     from rootcal._search.vector.root_finding import VectorRootFinding
+
+    __version__: str
 else:
 
     def __getattr__(name: str) -> object:
         if name in _HOMES:
             return getattr(_import(f"rootcal.{_HOMES[name]}"), name)
+        if name == "__version__":
+            return _import("rootcal._base").VERSION
         if name in _MODULES:
             return _import(f"rootcal.{name}")
         raise AttributeError(f"module 'rootcal' has no attribute {name!r}")

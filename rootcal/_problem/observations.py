@@ -204,10 +204,9 @@ class Observations:
 
     @classmethod
     def from_form(cls, form: dict[str, Any], series: list[Series], weights: list[Array]) -> Self:
-        "It may hold only `rows` and `table`."
-        columns = Axis.from_plain(form["columns"]) if "columns" in form else None
-        library = form.get("library", "pandas" if form["table"] and series[0].library else None)
-        return cls(series, weights, form["rows"], form["table"], columns, library)
+        "Rebuild the observations from their `form`, their series and their weights."
+        columns = form["columns"] and Axis.from_plain(form["columns"])
+        return cls(series, weights, form["rows"], form["table"], columns, form["library"])
 
     def labelled(self, values: Any) -> Any:
         "`values`, which are in the form of `observed`, with its labels too."

@@ -215,5 +215,5 @@ class Parameters:
 
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> Self:
-        groups = [Group(*group) for group in stored.get("groups", ())]
+        groups = [Group(*group) for group in stored["groups"]]
         return cls(Bounds([Row(*row) for row in stored["parameters"]], groups, stored["named"]))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._base import Array
-from .labels import Axis, Level, ShapeError, match
+from .labels import Axis, ShapeError, match
 from .values import Labelled, axes_of, in_unit, is_table, library_of, numbers, stacked, unit_of
 
 # %% ../../nbs/problem/series.ipynb #d9266d04
@@ -136,17 +136,10 @@ class Series:
         return {"axes": axes, "unit": self.unit, "library": self.library, "title": self.title}
 
     @classmethod
-    def restore(cls, name: str | None, values: Array, labels: Any) -> Self:
-        "From a `form`, or from the bare array of a pandas index."
-        if isinstance(labels, dict):
-            axes = tuple(map(Axis.from_plain, labels["axes"]))
-            return cls(name, values, axes, labels["unit"], labels["library"], labels.get("title"))
-        if labels is None:
-            return cls(name, values)
-        zone = "UTC" if labels.dtype == "datetime64[ms]" else ""  # that unit marked times that had a zone
-        level = Level.of(labels.astype(int) if np.array_equal(labels, np.arange(len(labels))) else labels)
-        axes = (Axis((replace(level, detail=zone),)), *[Axis()] * (values.ndim - 1))
-        return cls(name, values, axes, None, "pandas" if values.ndim == 1 else None)
+    def restore(cls, name: str | None, values: Array, labels: dict[str, Any]) -> Self:
+        "Rebuild a series from its name, its values and its `form`."
+        axes = tuple(map(Axis.from_plain, labels["axes"]))
+        return cls(name, values, axes, labels["unit"], labels["library"], labels["title"])
 
 
 def _other_dimension(mine: Axis, theirs: Axis) -> str:

@@ -15,7 +15,6 @@ from .._base import one_thread
 from .._posterior.noisy_rounds import NoisyStage
 from .ledger import Ledger
 from .._search.contract import Fit, Posterior, Spread, Verdict
-from .._search.vector.state import state_of
 
 # %% ../../nbs/record/fits.ipynb #ed571fb7
 _REWEIGHINGS = 2
@@ -24,11 +23,10 @@ _REWEIGHINGS = 2
 def _searched(ledger: Ledger) -> Fit:
     "The method's own fit. A noisy one is made again with the weights that hold there, and then checked."
     method = ledger.plan.method
-    fit = method.estimate(evidence := ledger.evidence())
+    fit = method.estimate(ledger.evidence())
     for _ in range(_REWEIGHINGS if ledger.noisy and ledger.plan.errors else 0):
         fit = replace(method.estimate(ledger.evidence(ledger.score(fit.point))), weighed_at=fit.point)
-    # A migrated study keeps the error bars that it reported, and runs that never differ have no scatter to measure.
-    untested = (state_of(evidence).migrated or ledger.varies is False) and not ledger.plan.posterior
+    untested = ledger.varies is False and not ledger.plan.posterior  # runs that never differ have no scatter to measure
     if not ledger.noisy or fit.jacobian is None or ledger.plan.resampled or untested:
         return fit
     stage = ledger.stage(ledger.score(fit.weighed_at))

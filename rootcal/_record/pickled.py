@@ -12,14 +12,15 @@ from .._problem.outputs import Outcome
 from .._problem.series import Series
 from .fits import fit_from_plain, fit_to_plain
 from .ledger import Ledger
-from .migration import note_from, state_from
 from .plan import Entry, Plan
+from .._search.contract import Note
 
 # %% ../../nbs/record/pickled.ipynb #eb3462ee
 VERSION = 5
 
 
 def to_plain(ledger: Ledger) -> dict[str, Any]:
+    "Return a ledger as built-in types and arrays."
     data = ledger.plan.observations
     return {
         "settings": ledger.plan.settings(),
@@ -34,11 +35,10 @@ def to_plain(ledger: Ledger) -> dict[str, Any]:
     }
 
 
-def from_plain(state: dict[str, Any]) -> Ledger:
-    plan = Plan.restore(
-        state["settings"], [Series.restore(**series) for series in state["series"]], state["weights"], state["features"]
-    )
-    entries = [Entry(**run | {"outcome": run["outcome"] and Outcome(**run["outcome"])}) for run in state["runs"]]
-    search = state["state"] if "state" in state else state_from(state["notes"], entries)
-    fit = fit_from_plain(state["fit"]) if state.get("fit") else None
-    return Ledger(plan, entries, map(note_from, state["notes"]), state.get("remarks"), search, fit)
+def from_plain(study: dict[str, Any]) -> Ledger:
+    "Rebuild a ledger from its plain form."
+    series = [Series.restore(**each) for each in study["series"]]
+    plan = Plan.restore(study["settings"], series, study["weights"], study["features"])
+    entries = [Entry(**run | {"outcome": run["outcome"] and Outcome(**run["outcome"])}) for run in study["runs"]]
+    notes, fit = [Note(**note) for note in study["notes"]], fit_from_plain(study["fit"]) if study["fit"] else None
+    return Ledger(plan, entries, notes, study["remarks"], study["state"], fit)

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base import Array
+from .._base import VERSION, Array
 from .._problem.error_models import ErrorModels
 from .._problem.observations import Observations
 from .._problem.outputs import Outcome
@@ -29,6 +29,9 @@ def _scramble(number: int) -> int:
         number = number * multiplier % 2**31
         number ^= number >> 15
     return number
+
+
+_AS_THEY_ARE = "inputs", "noisy", "seed", "budget", "early_stop", "posterior", "resampled", "reused", "version"
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class Plan:
     reused: int = 0  # how many of the first runs came from elsewhere
     code: Code | None = None
     posterior: bool = False
+    version: str = VERSION  # of the rootcal that last worked on the study
 
     @property
     def most_runs(self) -> int:
@@ -101,19 +105,12 @@ class Plan:
         "All but the observed values and their weights, in plain types."
         return {
             "bounds": self.parameters.to_plain(),
-            "inputs": self.inputs,
             "method": method_to_json(self.method),
-            "noisy": self.noisy,
             "initial": self.initial.tolist(),
-            "seed": self.seed,
-            "budget": self.budget,
-            "early_stop": self.early_stop,
-            "posterior": self.posterior,
-            "resampled": self.resampled,
             "errors": self.errors and self.errors.to_plain(),
             "priors": [list(astuple(prior)) for prior in self.priors],
-            "reused": self.reused,
             "code": self.code and list(self.code),
+            **{key: getattr(self, key) for key in _AS_THEY_ARE},
         } | self.observations.form()
 
     @classmethod
@@ -127,11 +124,10 @@ class Plan:
             method=method_from_json(settings["method"]),
             initial=np.reshape(settings["initial"], (-1, len(parameters.names))),
             features=features,
-            errors=settings.get("errors") and ErrorModels.from_plain(settings["errors"]),
-            priors=tuple(Prior(*prior) for prior in settings.get("priors", ())),
-            code=settings.get("code") and Code(*settings["code"]),
-            **{key: settings[key] for key in ("early_stop", "reused", "posterior") if key in settings},
-            **{key: settings[key] for key in ("budget", "noisy", "seed", "resampled", "inputs")},
+            errors=settings["errors"] and ErrorModels.from_plain(settings["errors"]),
+            priors=tuple(Prior(*prior) for prior in settings["priors"]),
+            code=settings["code"] and Code(*settings["code"]),
+            **{key: settings[key] for key in _AS_THEY_ARE},
         )
 
 

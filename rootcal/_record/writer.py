@@ -65,13 +65,13 @@ def _same_data(old: Observations, new: Observations) -> bool:
     return True
 
 
-def _difference(stored: Plan, options: list[str], plan: Plan, left_out: set[str]) -> str | None:
-    "The first argument in which the call differs from the journal, which names these `options` of its method."
+def _difference(stored: Plan, implied: list[str], plan: Plan, left_out: set[str]) -> str | None:
+    "Name the first argument in which the call differs from the journal, but for `implied` options of the method."
 
     def comparable(plan: Plan) -> dict[str, Any]:
         settings, data = _settings(plan), plan.observations
         return settings | {
-            "method": {key: value for key, value in settings["method"].items() if key in options},
+            "method": {key: value for key, value in settings["method"].items() if key not in implied},
             "priors": [prior[:3] for prior in settings["priors"]],
             "weights": {s.name: blob(w) for s, w in zip(data.series, data.weights)},
             "errors": plan.errors and (plan.errors.shared, dict(zip(data.names, settings["errors"]["models"]))),
@@ -84,6 +84,11 @@ def _difference(stored: Plan, options: list[str], plan: Plan, left_out: set[str]
             shown = old[key]["parameters"] if key == "bounds" else old[key]
             return key if key in ("observed", "weights", "errors", "priors", "inputs") else f"{key} (it has {shown})"
     return None
+
+
+def _of_the_call(plan: Plan) -> dict[str, Any]:
+    "Return the settings that each call gives anew."
+    return {key: getattr(plan, key) for key in ("budget", "early_stop", "posterior", "version")}
 
 
 def _continued(stored: Plan, plan: Plan) -> Plan:
@@ -99,7 +104,7 @@ def _continued(stored: Plan, plan: Plan) -> Plan:
         new.columns if old.table else None,
         new.library,
     )
-    return replace(stored, observations=data, budget=plan.budget, early_stop=plan.early_stop, posterior=plan.posterior)
+    return replace(stored, observations=data, **_of_the_call(plan))
 
 # %% ../../nbs/record/writer.ipynb #655cf786
 class Journal:
@@ -168,10 +173,10 @@ class Journal:
                 self.claim()
             if (found := read(self.path)) is None:
                 return Ledger(plan)
-            stored, table = found
+            stored, implied = found
             if stored.plan.inputs and stored.plan.inputs in digests:
                 plan = replace(plan, inputs=stored.plan.inputs)
-            if difference := _difference(stored.plan, list(table["method"]), plan, left_out):
+            if difference := _difference(stored.plan, implied, plan, left_out):
                 raise JournalError(
                     f"the journal {self.path} holds a study that differs in {difference}. "
                     "Use the same arguments, or a new journal with reuse= naming this one"
@@ -214,7 +219,7 @@ class Journal:
     def add_batch(self, plan: Plan, entries: list[Entry], note: Note) -> None:
         "Commit runs before they are handed out, or reused ones with their outcomes."
         self._unsaved |= {entry.id: entry.outcome for entry in entries if entry.outcome}
-        self._facts |= {"budget": plan.budget, "early_stop": plan.early_stop, "posterior": plan.posterior}
+        self._facts |= _of_the_call(plan)
         if not entries[0].id:
             self._facts = _settings(plan) | self._facts
         if note.state:

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import Array, one_of, whole
+from .._legacy import todays_study
 from .._problem.arguments import described, with_arguments
 from .._problem.outputs import DISCARDED
 from .._record import pickled
@@ -101,6 +102,11 @@ class Result:
     status: str = "not checked by the release that made it"
     reused: int = 0
     _estimates: tuple[dict[str, float], ...] = ()  # for each series, what was unknown of its errors
+
+    @property
+    def version(self) -> str:
+        "The version of rootcal that last worked on the study. Journals and pickles keep it."
+        return self._ledger.plan.version
 
     @property
     def _models(self) -> list[Any] | None:
@@ -367,7 +373,7 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["version"] > pickled.VERSION:
             raise ValueError(f"this result was pickled in version {state['version']} of the format: upgrade rootcal")
-        ledger = pickled.from_plain(state)
+        ledger = pickled.from_plain(todays_study(state))
         vars(self).update(
             state["answer"],
             history=history_of(ledger),

@@ -21,7 +21,7 @@ from .vector.root_finding import VectorRootFinding
 class Auto:
     "Hands each call to the method that suits the study."
 
-    subset: bool = True  # False if a stored study lacks it
+    subset: bool = True  # whether many rows of `inputs` are left to the vector method
     name: ClassVar[str] = "auto"
 
     def resamples(self, setting: Setting) -> bool:
@@ -48,14 +48,6 @@ class Auto:
 _BY_NAME: dict[str, Any] = {"auto": Auto, "root": RootFinding, "minimize": Minimization, "vector": VectorRootFinding}
 
 
-_WHEN_ABSENT: dict[str, dict[str, Any]] = {
-    "auto": {"subset": False},
-    "vector": {"subset": False},
-    "root": {"doubt": 0.0},
-    "minimize": {"resampling": "bootstrap"},
-}
-
-
 def choose_method(method: str | Method) -> Method:
     "The method object for the user's `method` argument."
     if isinstance(method, str) and method in _BY_NAME:
@@ -75,6 +67,6 @@ def method_to_json(method: Any) -> dict[str, Any]:
 
 
 def method_from_json(stored: dict[str, Any]) -> Method:
-    options = _WHEN_ABSENT[stored["name"]] | {key: value for key, value in stored.items() if key != "name"}
+    options = {key: value for key, value in stored.items() if key != "name"}
     method: Method = _BY_NAME[stored["name"]](**options)
     return method

@@ -68,8 +68,7 @@ class Findings:
         "Whether the derivatives hold across the intervals, as far as is known."
         if self.regression is None:
             return self.agree
-        cubic = self.agree and self.regression.cubic and not self.check.migrated
-        return self.regression.mismatch <= settings.SMOOTH or cubic
+        return self.regression.mismatch <= settings.SMOOTH or (self.agree and self.regression.cubic)
 
     @property
     def bent(self) -> bool:
@@ -287,7 +286,7 @@ def still_holds(evidence: Evidence, check: Check | None) -> bool:
     if check is None or check.answer is None:
         return False
     best = int(evidence.totals.argmin())
-    if check.bar > evidence.totals[best] > check.bar * (1 - settings.BETTER) and not check.migrated:
+    if check.bar > evidence.totals[best] > check.bar * (1 - settings.BETTER):
         found = Findings(evidence, check)
         if found.rippled or found.covers(best):
             conclude(found, best)

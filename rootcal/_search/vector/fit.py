@@ -82,7 +82,7 @@ def _matters(evidence: Evidence, site: int, gain: float, *, descending: bool = F
 
 def _unchecked(evidence: Evidence, state: State, site: int, scale: Array) -> tuple[Array, Spread, Verdict]:
     x, residual = evidence.points[site], evidence.means([site])[0]
-    model = interpolate(evidence, site, scale, migrated=state.migrated)
+    model = interpolate(evidence, site, scale)
     box = np.clip(x + np.outer([-1, 1], settings.RADIUS * scale), 0, 1)
     here, there = model.loss(np.array([x, model.best_fit(x, box, evidence.setting.levels)]))
     unfinished = _matters(evidence, site, here - there, descending=is_below_minima(evidence, state, site))
@@ -182,7 +182,7 @@ def noisy_fit(evidence: Evidence, state: State) -> Fit:
     descents = now.descents  # before `now` may give way to the whole box
     if not evidence.counts[sites_in(evidence, np.array(now.window))].any():
         now = whole_box(evidence)
-    model = pool(evidence, np.array(now.window), now.best, now.logs, final=True, migrated=state.migrated)
+    model = pool(evidence, np.array(now.window), now.best, now.logs, final=True)
     point, residual, noise, agrees = anchor(evidence, model, model.best)
     spread = noisy_spread(evidence, model, point, residual @ residual - noise)
     converged = state.is_averaging and agrees and not cuts_off(np.array(now.window), point)

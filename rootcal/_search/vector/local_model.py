@@ -63,7 +63,6 @@ def interpolate(
     scale: Array,
     logs: Sequence[float] | None = None,
     among: Array | None = None,
-    migrated: bool = False,
 ) -> LocalModel:
     "The model that is exact at the site `centre`, from the nearest `among` the sites. `logs` are its last ones."
     d, origin = evidence.setting.dimension, evidence.points[centre]
@@ -81,7 +80,7 @@ def interpolate(
     kriging = VectorKriging(
         points,
         changes @ basis.T,
-        _steep_noise(_lengths(changes), distance[order], d) if migrated else np.ones(len(points)),
+        np.ones(len(points)),
         origin=origin,
         width=scale * (max(distance[order[-1]], 1e-100) if len(points) > 1 else 1.0),
         logs=logs,
@@ -89,13 +88,6 @@ def interpolate(
     )
     projected = basis @ here
     return LocalModel(kriging, basis, projected - kriging.mean(origin[None])[0], here - projected @ basis, knee)
-
-
-def _steep_noise(changes: Array, distance: Array, d: int) -> Array:
-    "A migrated fit discounts runs that are over ten times as steep as the nearest."
-    steepness = changes / (distance := np.maximum(distance, 1e-100))
-    excess = np.minimum(steepness / (10 * np.median(steepness[1 : d + 2] if len(changes) > 1 else 0) or np.inf), 1e20)
-    return np.asarray(1 + 1e9 * excess**4 * (distance / distance[-1]) ** 2)
 
 # %% ../../../nbs/search/vector/local_model.ipynb #57a3ebcb
 @dataclass(frozen=True)
@@ -120,12 +112,11 @@ def smoothed_variance(points: Array, dof: Array, squares: Array, neighbours: int
     return np.asarray(weight @ squares / (weight @ dof + 1e-300))
 
 
-def _weigh(means: Array, variances: Array, near: Array, migrated: bool) -> tuple[Array, float, Array]:
+def _weigh(means: Array, variances: Array, near: Array) -> tuple[Array, float, Array]:
     "The diagonal of N, which is 1 at the `near` sites; the variance that 1 stands for; the believed directions."
     better_half = near[np.argsort(_lengths(means)[near])[: (len(near) + 1) // 2]]
     changes = means - means[better_half].mean(0)
-    far = 0.01 * _lengths(changes) ** 2 if migrated else 0  # a migrated fit discounts sites far from the best
-    noise = np.minimum(variances + far, 1e100 * np.median(variances[near]))
+    noise = np.minimum(variances, 1e100 * np.median(variances[near]))
     unit = float(np.median(noise[near]))
     changes /= np.sqrt(noise / unit)[:, None]
     return noise / unit, unit, changes
@@ -150,7 +141,6 @@ def pool(
     logs: Sequence[float] | None = None,
     *,
     final: bool = False,
-    migrated: bool = False,
 ) -> Pooled:
     "The model of the runs in `window` (2, d). `origin` and `logs` are the last answer and hyperparameters."
     d, sites, sides = evidence.setting.dimension, sites_in(evidence, window), window[1] - window[0]
@@ -167,7 +157,7 @@ def pool(
     variances = np.maximum(smoothed_variance(points / sides, counts - 1, squares * shrink**2), least)
     origin = points[lengths.argmin()] if origin is None else np.array(origin)
     near = np.argsort(_lengths((points - origin) / sides))[: max(d + 1, len(points) // 6)]
-    noise, unit, changes = _weigh(means, variances / counts, near, migrated)
+    noise, unit, changes = _weigh(means, variances / counts, near)
     basis = principal_directions(changes, settings.NEIGHBOURS * (d + 1))
     del changes
 

@@ -78,11 +78,6 @@ def descents(evidence: Evidence, state: State, site: int, roughness: float = 0.0
     "How many descents ended at the fit at `site`, and how many have ended."
     sites, counts = np.reshape(state.minima, (-1, 2)).astype(int).T
     same = same_fit(evidence, site, sites.tolist(), roughness)
-    if state.migrated:
-        residual, apart = evidence.means([site]), abs(evidence.points[sites] - evidence.points[site])
-        gaps, scale = np.linalg.norm(evidence.means(sites) - residual, axis=1), state.known_scale(apart.shape[1])
-        near = (apart <= 0.04 * scale).all(1) & (gaps < 0.3 * evidence.signal)
-        same = near | (gaps <= max(0.3 * np.linalg.norm(residual), 1e-3 * evidence.signal))
     return int(counts[same].sum()), int(counts.sum()) + state.dropped
 
 
@@ -92,6 +87,6 @@ def reported(evidence: Evidence, state: State, site: int, roughness: float = 0.0
     its_own = (
         now and (site == now.centre or site >= now.seen) and evidence.points[site].tolist() not in state.candidates
     )
-    if reached or not (its_own or state.migrated):
+    if reached or not its_own:
         return reached, made
     return 1, made + (not made or not now or now.separate)

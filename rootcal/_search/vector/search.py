@@ -40,7 +40,7 @@ Proposal = tuple[list[Trial], Note]
 def decide(
     evidence: Evidence, count: int | None, rng: np.random.Generator, *, kappa: float, replications: int | None
 ) -> Proposal:
-    state = replace(state_of(evidence), migrated=False)
+    state = state_of(evidence)
     if evidence.resampled:
         trials, note = _over_rows(evidence, state, count, rng)
     elif evidence.setting.noisy:

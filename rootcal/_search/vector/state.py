@@ -61,7 +61,6 @@ class Check:
     answer: Point | None = None  # set when the check is complete
     cut_at: int | None = None  # the budget that left no room for a design
     bar: float = 0.0  # the loss that a run must beat to count as a better fit
-    migrated: bool = False  # then it keeps the error bars that it was reported with
 
 
 @dataclass
@@ -111,7 +110,6 @@ class State:
     dared: list[Point] = field(default_factory=list)  # the latest points run although they looked likely to fail
     minima: list[list[int]] = field(default_factory=list)  # each where descents ended, and how many did
     dropped: int = 0  # descents that ended in minima too poor to keep
-    migrated: bool = False  # from an earlier format, whose fit must come out as it was reported
     candidates: list[Point] = field(default_factory=list)  # to restart from
     topped_up: bool = False  # whether this restart has added one
     scale: list[float] | None = None  # as the last check measured it
