@@ -183,8 +183,7 @@ website:
               - record/sameness.ipynb
               - record/writer.ipynb
               - record/locks.ipynb
-              - record/code.ipynb
-              - record/instructions.ipynb
+              - record/digest.ipynb
           - section: The report
             contents:
               - report/history.ipynb
@@ -212,8 +211,7 @@ website:
               - drive/schedule.ipynb
               - drive/beginning.ipynb
               - drive/study.ipynb
-              - drive/watchful.ipynb
-              - drive/driven.ipynb
+              - drive/driver.ipynb
               - drive/job.ipynb
               - drive/signals.ipynb
               - drive/generators.ipynb

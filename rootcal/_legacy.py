@@ -56,15 +56,17 @@ _OPTIONS: dict[str, Stored] = {
 
 def _todays_settings(old: Stored, series: list[Stored]) -> Stored:
     library = "pandas" if old["table"] and series[0]["labels"]["library"] else None
-    settings = _SETTINGS | {"library": library} | old
+    settings: Stored = _SETTINGS | {"library": library} | old
     settings["bounds"] = {"groups": []} | old["bounds"]
+    if isinstance(settings["code"], list):  # a digest of bytecode, which says nothing about today's
+        settings["code"] = {"python": "unknown"}
     settings["method"] = _OPTIONS[old["method"]["name"]] | old["method"]
     settings["implied"] = [option for option in settings["method"] if option not in old["method"]]
     return settings
 
 
 def _todays_labels(labels: Any, dimensions: int) -> Stored:
-    form = {"axes": [], "unit": None, "library": None, "title": None}
+    form: Stored = {"axes": [], "unit": None, "library": None, "title": None}
     if labels is None or isinstance(labels, dict):
         return form | (labels or {})
     import numpy as np

@@ -14,33 +14,34 @@ from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 from .._base import whole, within
-from .driven import DrivenStudy
+from .driver import Driver
 from .executors import choose_runner
 from .job import same_folder_after, wanted_by
 from .signals import uninterrupted
+from .study import Study
 from .workers import Runner
 from .._report.result import Result
-from .._report.summarise import Stop
+from .._report.summarise import Stop, summarise
 from .._search.contract import Method
 
 # %% ../../nbs/drive/calibrate.ipynb #132eb5d2
-def _drive(study: DrivenStudy, runner: Runner, bar: Any) -> None:
+def _drive(driver: Driver, runner: Runner, bar: Any) -> None:
     "Keep the runner full until the study has no more runs."
     news = True  # the study can have no new run until one has ended
     try:
         while True:
             while news and runner.has_room:
-                if (job := study.next_job()) is None:
+                if (job := driver.next_job()) is None:
                     news = False
                 else:
-                    if bar is not None and (stage := study.stage):
+                    if bar is not None and (stage := driver.stage):
                         bar.set_description(stage, refresh=not bar.desc.startswith(stage))
                     runner.start(job)
             if not runner.busy:
                 return
             for job, report in runner.finished():
                 with uninterrupted():
-                    study.record(job.id, report)
+                    driver.record(job.id, report)
                 news = True
                 if bar is not None:
                     bar.update()
@@ -48,7 +49,7 @@ def _drive(study: DrivenStudy, runner: Runner, bar: Any) -> None:
         with suppress(RuntimeError, ValueError):  # the journal or the runner may be what failed
             for job, report in runner.finished(wait=False):
                 if not report.outcome.failed:
-                    study.record(job.id, report)
+                    driver.record(job.id, report)
         raise
 
 
@@ -157,9 +158,7 @@ def calibrate(
         noisy = True
     with ExitStack() as stack:
         study = stack.enter_context(
-            DrivenStudy(
-                simulate,
-                wanted,
+            Study(
                 observed,
                 bounds,
                 budget=budget,
@@ -179,6 +178,7 @@ def calibrate(
                 posterior=posterior,
             )
         )
+        driver = Driver(study, simulate, wanted)
         if parallel and batch is None and not asynchronous:
             warnings.warn(
                 "some steps have fewer runs than workers; set batch, or asynchronous=True, to keep them all busy",
@@ -186,16 +186,16 @@ def calibrate(
             )
         try:
             stack.enter_context(same_folder_after())
-            runner = stack.enter_context(closing(open_runner(study.task(copied=parallel))))
-            _drive(study, runner, stack.enter_context(_progress_bar(study.ended, budget)) if progress else None)
+            runner = stack.enter_context(closing(open_runner(driver.task(copied=parallel))))
+            _drive(driver, runner, stack.enter_context(_progress_bar(driver.ended, budget)) if progress else None)
         except (KeyboardInterrupt, BrokenExecutor) as error:
-            if not study.has_result:
+            if not driver.ledger.works:
                 raise
             stack.close()
-            return study.result_after(Stop.INTERRUPT if isinstance(error, KeyboardInterrupt) else Stop.BROKEN)
+            return summarise(driver.ledger, Stop.INTERRUPT if isinstance(error, KeyboardInterrupt) else Stop.BROKEN)
         except Exception as error:
             with suppress(Exception):  # there may be no result to give
-                vars(error)["result"] = study.result_after(Stop.ERROR)
+                vars(error)["result"] = summarise(driver.ledger, Stop.ERROR)
                 error.add_note("The result of the runs that finished is this exception's `result` attribute.")
             raise
     return study.result()

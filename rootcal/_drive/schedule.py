@@ -37,8 +37,7 @@ def next_batch(ledger: Ledger, batch: int | None) -> Batch:
         return Batch([])
     done, size = ledger.trial_count, _size(ledger, batch, left)
     find_noise = plan.noisy is None and not plan.resampled and ledger.varies is None and not testing
-    verify = not plan.noisy and len(ledger.entries) == plan.reused > 0
-    wanted = _repeat(ledger) if find_noise or verify or ledger.losing_streak else []
+    wanted = _repeat(ledger) if find_noise or ledger.losing_streak else []
     wanted += _missing_rows(plan, ledger.runs_of(done - 1)) if done else []
     twin = find_noise and not done and size > 1  # the very first run is made twice
     taken, note, stop = len(wanted) + twin, Note(), None
@@ -65,10 +64,7 @@ def _size(ledger: Ledger, batch: int | None, left: int) -> int:
 
 
 def _repeat(ledger: Ledger) -> list[_Wanted]:
-    "The first run that worked, if any has; or the best, when there are only reused ones."
-    if len(ledger.entries) == ledger.plan.reused > 0:
-        best = ledger.runs_of(int(np.nanargmin(ledger.evidence().square)))[0]
-        return [(None, Trial(best.point, best.row))]
+    "Return the first run that worked, to be made again, if any has."
     worked = next((entry for entry, _ in ledger.successes()), None)
     return [(None, Trial(worked.point, worked.row))] if worked else []
 
@@ -84,9 +80,8 @@ def _missing_rows(plan: Plan, runs: list[Entry]) -> list[_Wanted]:
 
 
 def _ask_method(ledger: Ledger, count: int | None) -> tuple[list[Trial], Note]:
-    rng = np.random.default_rng(
-        np.random.SeedSequence(ledger.plan.seed, spawn_key=(2, len(ledger.notes) - len(ledger.retests)))
-    )
+    decisions = len(ledger.notes) - len({ledger.entries[number].batch for number in ledger.retests})
+    rng = np.random.default_rng(np.random.SeedSequence(ledger.plan.seed, spawn_key=(2, decisions)))
     with one_thread():
         score = ledger.score()
         if ledger.has_rounds:

@@ -18,18 +18,27 @@ from typing import Any, Self
 import numpy as np
 
 from .._base import one_of, whole
-from .beginning import check_budget, make_plan, with_earlier_runs
+from .beginning import Origin, check_budget, make_plan, with_earlier_runs
 from .schedule import next_batch
 from .._problem.inputs import Inputs
 from .._problem.labels import CutShort
-from .._problem.outputs import DISCARDED, Discard, Outcome, read_output
-from .._record.code import Code
+from .._problem.outputs import CUT_SHORT, DISCARDED, Discard, Outcome, read_output
+from .._record.digest import Digest, digest_of, is_same, without_state
 from .._record.failures import SUSPECT, headline
 from .._record.fits import fit_of
 from .._record.journal import read_ledger
 from .._record.ledger import Ledger
 from .._record.plan import Entry
-from .._record.reuse import Source
+from rootcal._record.sameness import (
+    NO_BUDGET,
+    NO_SEED,
+    changed,
+    departure,
+    has_failed_test,
+    obeys_its_seed,
+    retests,
+    runs_to_spare,
+)
 from .._record.writer import Journal
 from .._report.cautions import about_the_call, unmatched
 from .._report.result import Result
@@ -54,9 +63,6 @@ class Study:
     With `noisy` left out, one run is repeated to find out. A `Study` with a journal is its only writer until the budget
     is spent, `close` is called, or its `with` block ends.
     """
-
-    _code: Code | None = None
-    _suspected = False
 
     def __init__(
         self,
@@ -97,27 +103,37 @@ class Study:
             priors=priors,
             posterior=posterior,
         )
-        self._ledger = Ledger(replace(plan, code=self._code))
+        self._ledger = Ledger(plan)
         self._journal = None if journal is None else Journal(journal)
+        self._origins: list[Origin] = []  # of the runs that it starts with
+        self._untested = False  # whether those are to be tested before any other run is made
+        self._simulate, self._digest, self._obeys = None, Digest(), True  # only `calibrate` knows the simulator
+        self._same: bool | None = True  # what its digest says of it
+        self._has_run = self._suspected = False
         try:
             self._begin({name for name, value in {"seed": seed, "noisy": noisy}.items() if value is None}, reuse)
         except BaseException:
             self.close()
             raise
         self._stop: Stop | None = None
-        self._queue = dict(self._ledger.open)  # the open runs that this object has not handed out
+        self._queue = dict[int, None]()  # the open runs that this object has not handed out
+        self._enqueue(self._ledger.open)
         for text in self._ledger.remarks.values():
-            warnings.warn(text, stacklevel=2)
+            if text != NO_BUDGET:  # that is about an earlier call
+                warnings.warn(text, stacklevel=2)
         for code, text in about_the_call(plan).items():
             self._remark(code, text)
 
     def _remark(self, code: str, text: str) -> None:
         "Warn now, while few runs have been paid for, and again in the result."
         if code not in self._ledger.remarks:
-            self._ledger.remarks[code] = text
-            if self._journal:
-                self._journal.remark(self._ledger.remarks)
+            self._set_remarks(self._ledger.remarks | {code: text})
             warnings.warn(text, stacklevel=3)
+
+    def _set_remarks(self, remarks: dict[str, str]) -> None:
+        self._ledger.remarks = remarks
+        if self._journal:
+            self._journal.remark(remarks)
 
     def _begin(self, left_out: set[str], reuse: Any) -> None:
         "Take up the runs of the journal, or else those of `reuse`."
@@ -125,22 +141,61 @@ class Study:
         if reuse is None and not (journal and journal.path.exists()):
             check_budget(self._ledger)  # before a file is made
         if journal:
-            self._ledger = journal.resume(self._ledger.plan, left_out, self._inputs.digests() if self._inputs else ())
-        begins = reuse is not None and not self._ledger.entries
-        sources: list[Source] = []
-        if begins:
-            self._ledger, sources = with_earlier_runs(
-                self._ledger.plan, reuse, self._inputs, journal.path if journal else None
-            )
-        check_budget(self._ledger)
+            digests = self._inputs.digests() if self._inputs else ()
+            self._ledger, self._untested = journal.resume(self._ledger.plan, left_out, digests)
+            self._origins = [Origin(self._ledger.plan.code, range(len(self._ledger.entries)))]
+        if begins := reuse is not None and not self._ledger.entries:
+            path = journal.path if journal else None
+            self._ledger, self._origins = with_earlier_runs(self._ledger.plan, reuse, self._inputs, path)
+        check_budget(ledger := self._ledger)
         if begins and journal:
-            journal.remark(self._ledger.remarks)
-            if self._ledger.entries:
-                journal.add_batch(self._ledger.plan, self._ledger.entries, Note())
-        self._compare_code(sources)
+            journal.remark(ledger.remarks)
+            if ledger.entries:
+                journal.add_batch(ledger.plan, ledger.entries, Note())
+        self._untested |= len(ledger.entries) == ledger.plan.reused or has_failed_test(ledger)
 
-    def _compare_code(self, sources: list[Source]) -> None:
-        "With that of the stored runs. A study that is driven by hand never sees the simulator."
+    def _watch(self, simulate: Any, *, seeded: bool) -> None:
+        "Compare the simulator's digest with those of the stored runs. `seeded` says that it takes `rng` or `seed`."
+        ledger = self._ledger
+        self._simulate, self._digest, self._obeys = simulate, digest_of(simulate), seeded or not ledger.noisy
+        if ledger.remarks.get("code-changed") == NO_BUDGET:
+            self._set_remarks({code: text for code, text in ledger.remarks.items() if code != "code-changed"})
+        for old, _ in self._origins if ledger.works else ():
+            if old and self._same is not False and (same := is_same(old, self._digest)) is not True:
+                self._same, self._untested = same, True
+                self._keep_digest(old)
+        if self._same and not (ledger.works and ledger.plan.code):
+            ledger.plan = replace(ledger.plan, code=self._digest)
+
+    def _keep_digest(self, digest: Digest) -> None:
+        if digest != self._ledger.plan.code:
+            self._ledger.plan = replace(self._ledger.plan, code=digest)
+            if self._journal:
+                self._journal.keep_code(digest)
+
+    def _begin_test(self) -> None:
+        "Have some stored runs made again, or say why none can be."
+        ledger, differs = self._ledger, self._same is False
+        is_under_way = ledger.open.keys() & ledger.retests
+        if ledger.works and not (is_under_way or "code-changed" in ledger.remarks or departure(ledger)):
+            if differs and not self._obeys:
+                self._remark("code-changed", NO_SEED)
+            elif most := runs_to_spare(ledger, differs=differs):
+                self._add(retests(ledger, [origin.runs for origin in self._origins], most), Note())
+            elif differs:
+                self._remark("code-changed", NO_BUDGET)
+        self._untested = False
+
+    def _end_test(self) -> None:
+        ledger = self._ledger
+        if text := changed(ledger):
+            if ledger.plan.noisy is not None or ledger.varies is not None:  # otherwise noise may yet explain it
+                warnings.warn(text, stacklevel=4)
+        elif self._same is False and not obeys_its_seed(ledger):
+            self._remark("code-changed", NO_SEED)
+        elif not self._same:
+            self._same = True
+            self._keep_digest(self._digest)
 
     def ask(
         self,
@@ -155,7 +210,7 @@ class Study:
             return self._hand_out(self._batch if count is None else whole("count", count, 1))
         if count is not None:
             raise ValueError("to ask for a number of runs, make the Study with asynchronous=True")
-        self._hand_out(None)
+        self._hand_out(0 if self.pending else self._batch)
         return self.pending
 
     @property
@@ -168,6 +223,8 @@ class Study:
 
     def _hand_out(self, count: int | None) -> list[Run]:
         "Runs that have not been handed out, proposing more if there are too few and the study may."
+        if self._untested:
+            self._begin_test()
         while len(self._queue) < (count or 1) and (self._asynchronous or not self._ledger.open) and self._propose():
             pass
         numbers = list(islice(self._within_budget(self._queue), count))
@@ -189,6 +246,12 @@ class Study:
             self._journal.add_batch(self._ledger.plan, entries, note)
         self._ledger.remember(note)
         self._ledger.add(entries)
+        self._enqueue(entry.id for entry in entries)
+
+    def _enqueue(self, numbers: Iterable[int]) -> None:
+        "Add runs to those that are waiting. Tests of the simulator go first."
+        waiting = sorted([*self._queue, *numbers], key=lambda number: self._ledger.entries[number].repeats is None)
+        self._queue = dict.fromkeys(waiting)
 
     def _propose(self) -> bool:
         ledger = self._ledger
@@ -199,7 +262,6 @@ class Study:
         self._stop = batch.stop
         if batch.entries:
             self._add(batch.entries, batch.note)
-            self._queue |= dict.fromkeys(entry.id for entry in batch.entries)
         return bool(batch.entries)
 
     def tell(
@@ -227,6 +289,9 @@ class Study:
 
     def close(self) -> None:
         "Let go of the journal, so that another writer can open it."
+        if self._digest and self._has_run and self._same:
+            self._keep_digest(without_state(self._ledger.plan.code or {}, self._digest, digest_of(self._simulate)))
+        self._has_run = False
         if self._journal:
             self._journal.close()
 
@@ -272,6 +337,9 @@ class Study:
             self._journal.finish(number, outcome)
         ledger.end(number, replace(outcome, doubt="", labels=sys.intern(outcome.labels)))
         self._queue.pop(number, None)
+        self._has_run = True
+        if number in ledger.retests and not ledger.open.keys() & ledger.retests:
+            self._end_test()
         if not ledger.open and len(ledger.entries) >= ledger.plan.most_runs:
             self._keep_fit()  # the caller need not ask again
         suspect = outcome.failed and not (ledger.works or self._suspected)
@@ -282,6 +350,18 @@ class Study:
                 "The study goes on, in case part of the box works; Ctrl-C stops it",
                 stacklevel=3,
             )
+
+    def _take_back(self, size: int) -> None:
+        "Fail the runs that have worked so far, since another has given a fuller output, of `size` values."
+        ledger, entries = self._ledger, list(self._ledger.entries)
+        if self._journal:
+            self._journal.forget_state()  # it rests on those outputs
+        for entry, output in ledger.successes():
+            failure = Outcome(reason=f"{CUT_SHORT}it is {output.tolist()!s:.200}, and another run gave {size} values")
+            if self._journal:
+                self._journal.finish(entry.id, failure)
+            entries[entry.id] = replace(entry, outcome=failure)
+        self._ledger = Ledger(ledger.plan, entries, ledger.notes, ledger.remarks)
 
 # %% ../../nbs/drive/study.ipynb #c927c27f
 def load(journal: str | os.PathLike[str]) -> Result:

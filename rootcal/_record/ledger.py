@@ -61,8 +61,8 @@ class Ledger:
         self.varies: bool | None = None  # whether repeated runs differ; None if no run has been repeated
         self.works = False  # whether any trial has given a residual
         self._trials: list[list[int]] = []
-        self.departure = 0.0  # by what share a stored run differed when it was made again
-        self.retests: list[int] = []  # the runs that were made to see that, each a batch of its own
+        self.retests: list[int] = []  # the runs that test whether the simulator is the same, in batches of their own
+        self.repeated: dict[int, int] = {}  # for each run that has repeated a stored one and has worked, that one
         self._first_runs: dict[tuple[bytes, int | None], Entry] = {}
         self._echoes = set(range(len(plan.observations.series)))
         self._whole = Column(bool)  # whether each trial has given a residual
@@ -112,7 +112,7 @@ class Ledger:
         if outcome.output is None:
             return
         if entry.repeats is not None:
-            self._depart(self.entries[entry.repeats], outcome.output)
+            self.repeated[number] = entry.repeats
             return
         self.layout = outcome.layout
         self._compare(entry, outcome.output)
@@ -133,17 +133,7 @@ class Ledger:
         if same or not twin.id < self.plan.reused <= entry.id:
             self.varies = not same
         else:
-            self._depart(twin, output)
-            self._first_runs[key] = entry
-
-    def _depart(self, stored: Entry, output: Array) -> None:
-        if stored.output is not None:
-            old, new = (
-                self.plan.observations.split(np.nan_to_num(each), self.layout or ()) for each in (stored.output, output)
-            )
-            self.departure = max(
-                self.departure, *(float(abs(a - b).max() / (abs(a).max() or 1)) for a, b in zip(old, new))
-            )
+            self.repeated[entry.id], self._first_runs[key] = twin.id, entry
 
     def until(self, batches: int) -> "Ledger":
         "A copy that holds only the first `batches`."
@@ -258,6 +248,14 @@ class Ledger:
         rows = np.array([run.row or 0 for run in runs]) if self.plan.resampled else slice(None)
         residual = self.target.residual(self._outputs(runs), rows)
         return residual, *self.target.summary(residual, rows)
+
+    def residual_with(self, stored: Entry, other: Entry, score: Score | None) -> Array:
+        "Return the residual that the trial of `stored` would have, with the output of `other` in its place."
+        rest = [] if stored.trial is None or self.plan.resampled else self.runs_of(stored.trial)
+        runs = [*(run for run in rest if run.output is not None), other]
+        if score is None:
+            return self._measure(runs)[0]
+        return score(with_increments(self._terms, self._outputs(runs).ravel()), stored.theta)
 
     def _flat_outputs(self, trial: int, increments: bool = True) -> Array:
         outputs = self._outputs(self.runs_of(trial)).ravel()

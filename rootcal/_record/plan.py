@@ -19,7 +19,7 @@ from .._problem.outputs import Outcome
 from .._problem.parameters import Parameters
 from .._problem.priors import Prior
 from .._problem.series import Series
-from .code import Code
+from .digest import Digest
 from .._search.contract import Method, Setting
 from .._search.methods import method_from_json, method_to_json
 
@@ -31,7 +31,7 @@ def _scramble(number: int) -> int:
     return number
 
 
-_AS_THEY_ARE = "inputs", "noisy", "seed", "budget", "early_stop", "posterior", "resampled", "reused", "version"
+_AS_THEY_ARE = "inputs", "noisy", "seed", "budget", "early_stop", "posterior", "resampled", "reused", "code", "version"
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Plan:
     errors: ErrorModels | None = None  # None for plain least squares
     priors: tuple[Prior, ...] = ()
     reused: int = 0  # how many of the first runs came from elsewhere
-    code: Code | None = None
+    code: Digest | None = None  # of the simulator that made the runs
     posterior: bool = False
     version: str = VERSION  # of the rootcal that last worked on the study
 
@@ -109,7 +109,6 @@ class Plan:
             "initial": self.initial.tolist(),
             "errors": self.errors and self.errors.to_plain(),
             "priors": [list(astuple(prior)) for prior in self.priors],
-            "code": self.code and list(self.code),
             **{key: getattr(self, key) for key in _AS_THEY_ARE},
         } | self.observations.form()
 
@@ -126,7 +125,6 @@ class Plan:
             features=features,
             errors=settings["errors"] and ErrorModels.from_plain(settings["errors"]),
             priors=tuple(Prior(*prior) for prior in settings["priors"]),
-            code=settings["code"] and Code(*settings["code"]),
             **{key: settings[key] for key in _AS_THEY_ARE},
         )
 

@@ -22,7 +22,7 @@ from .._problem.outputs import CUT_SHORT, Outcome, read_output
 from .._problem.values import Labelled, numbers
 from .ledger import Ledger
 from .plan import Entry, Plan
-from .sameness import changed
+from .sameness import departure
 
 # %% ../../nbs/record/reuse.ipynb #059ac228
 @dataclass(frozen=True)
@@ -80,8 +80,8 @@ def from_study(ledger: Ledger) -> Source:
         for e in ledger.entries
         if e.outcome and e.repeats is None
     ]
-    mixed = changed(ledger) if ledger.departure else ""
-    return Source(runs, plan.parameters.named, plan, ledger.varies if plan.noisy is None else plan.noisy, mixed)
+    noisy = ledger.varies if plan.noisy is None else plan.noisy
+    return Source(runs, plan.parameters.named, plan, noisy, departure(ledger))
 
 
 def is_path(value: Any) -> bool:
@@ -132,6 +132,7 @@ def _outcome(plan: Plan, run: OldRun) -> Outcome:
 @dataclass
 class Reused:
     entries: list[Entry] = field(default_factory=list)
+    sources: list[int] = field(default_factory=list)  # for each, the number of its source
     dropped: Counter[str] = field(default_factory=Counter)
 
     def remark(self) -> str:
@@ -159,16 +160,16 @@ def _applying(
 def bring_in(plan: Plan, sources: list[Source], inputs: set[str]) -> Reused:
     "The first entries of a study. Any of `inputs` is a digest of its own."
     found, taken = Reused(), Counter[tuple[bytes, int | None, bytes]]()
-    seeds: dict[int, list[int] | None] = {}
+    origins: dict[int, tuple[int, list[int] | None]] = {}  # the source and the seeds of each outcome, by its id
     by_point: dict[bytes, dict[int | None, list[Outcome]]] = {}
-    for source in sources:
+    for place, source in enumerate(sources):
         here = Counter[tuple[bytes, int | None, bytes]]()
         for theta, run, outcome in _applying(plan, source, inputs, found.dropped):
             key = theta.tobytes(), run.row, b"" if outcome.output is None else outcome.output.tobytes()
             here[key] += 1
             if here[key] > taken[key]:
                 by_point.setdefault(key[0], {}).setdefault(run.row, []).append(outcome)
-                seeds[id(outcome)] = run.seeds
+                origins[id(outcome)] = place, run.seeds
         taken |= here
     trials = [
         (np.frombuffer(key), trial) for key, rows in by_point.items() for trial in _trials(plan, rows, found.dropped)
@@ -179,24 +180,12 @@ def bring_in(plan: Plan, sources: list[Source], inputs: set[str]) -> Reused:
         if layout is None or any(outcome.output is not None and outcome.layout != layout for _, outcome in trial):
             found.dropped["failed, or had an incomplete output"] += len(trial)
             continue
-        number, point = (
-            (found.entries[-1].trial or 0) + 1 if found.entries else 0,
-            setting.snap(plan.parameters.point(theta)),
-        )
+        number = (found.entries[-1].trial or 0) + 1 if found.entries else 0
+        point = setting.snap(plan.parameters.point(theta))
         for row, outcome in trial:
-            found.entries.append(
-                Entry(
-                    len(found.entries),
-                    0,
-                    number,
-                    point,
-                    theta,
-                    row,
-                    None,
-                    replace(outcome, doubt=""),
-                    seeds=seeds[id(outcome)],
-                )
-            )
+            (place, seeds), kept = origins[id(outcome)], replace(outcome, doubt="")
+            found.entries.append(Entry(len(found.entries), 0, number, point, theta, row, None, kept, seeds=seeds))
+            found.sources.append(place)
     return found
 
 

@@ -22,7 +22,7 @@ import numpy as np
 from .._problem.labels import Level
 from .._problem.observations import Observations
 from .._problem.outputs import Outcome
-from .code import Code
+from .digest import Digest
 from .fits import fit_to_plain
 from .journal import blob, connect, located, outcome_to_row, read, upgrade, waiting_room, waiting_runs
 from .ledger import Ledger
@@ -166,13 +166,16 @@ class Journal:
         self._state, self._version, self._unsaved, self._facts = (runs + added, ended), version, {}, {}
         shutil.rmtree(waiting_room(self.path), ignore_errors=True)
 
-    def resume(self, plan: Plan, left_out: set[str], digests: Iterable[str]) -> Ledger:
-        "The stored study, under the budget of `plan`; or a new one. Any of `digests` stands for the call's inputs."
+    def resume(self, plan: Plan, left_out: set[str], digests: Iterable[str]) -> tuple[Ledger, bool]:
+        """Return the stored study under the budget of `plan`, or a new one; and whether the call asks more of it.
+
+        `left_out` names the arguments that the call did not give. Any of `digests` stands for the call's inputs.
+        """
         try:
             if not is_held_here(self.path):
                 self.claim()
             if (found := read(self.path)) is None:
-                return Ledger(plan)
+                return Ledger(plan), False
             stored, implied = found
             if stored.plan.inputs and stored.plan.inputs in digests:
                 plan = replace(plan, inputs=stored.plan.inputs)
@@ -192,7 +195,8 @@ class Journal:
         except BaseException:
             self.close()
             raise
-        return ledger
+        old = stored.plan
+        return ledger, plan.budget > old.budget or plan.posterior > old.posterior or plan.early_stop < old.early_stop
 
     def _reopened(self, stored: Ledger) -> list[Entry]:
         again = stored.entries if stored.given_up else stored.losing_streak if stored.outage else []
@@ -204,8 +208,8 @@ class Journal:
             self._state = self._state[0], self._state[1] - len(failed)
         return [replace(entry, outcome=None) if entry.id in failed else entry for entry in stored.entries]
 
-    def keep_code(self, code: Code) -> None:
-        "With the next commit, or on closing."
+    def keep_code(self, code: Digest) -> None:
+        "Keep the simulator's digest, with the next commit or on closing."
         self._facts["code"] = code
 
     def remark(self, remarks: dict[str, str]) -> None:
