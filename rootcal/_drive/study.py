@@ -42,7 +42,7 @@ from rootcal._record.sameness import (
 from .._record.writer import Journal
 from .._report.cautions import about_the_call, unmatched
 from .._report.result import Result
-from .._report.summarise import Stop, summarise
+from .._report.summarise import Stop, report_on, summarise
 from .._search.contract import Method, Note
 
 # %% ../../nbs/drive/study.ipynb #19ea1625
@@ -131,7 +131,7 @@ class Study:
             warnings.warn(text, stacklevel=3)
 
     def _set_remarks(self, remarks: dict[str, str]) -> None:
-        self._ledger.remarks = remarks
+        self._ledger.remarks, self._ledger.report = remarks, None
         if self._journal:
             self._journal.remark(remarks)
 
@@ -229,7 +229,7 @@ class Study:
             pass
         numbers = list(islice(self._within_budget(self._queue), count))
         if not any(True for _ in self._within_budget(self._ledger.open)):
-            self._keep_fit()
+            self._finish()
             self.close()
         elif self._journal:
             self._journal.claim()
@@ -237,9 +237,12 @@ class Study:
             del self._queue[number]
         return list(map(self._run, numbers))
 
-    def _keep_fit(self) -> None:
-        if self._journal and self._ledger.works and self._ledger.fit is None:
-            self._journal.keep_fit(fit_of(self._ledger))
+    def _finish(self) -> None:
+        "Store the fit and the report, unless the journal has the fit of these runs already."
+        ledger = self._ledger
+        if self._journal and ledger.works and ledger.fit is None:
+            ledger.report = report_on(ledger, self._stop)
+            self._journal.keep_answer(ledger.plan, fit_of(ledger), ledger.report)
 
     def _add(self, entries: list[Entry], note: Note) -> None:
         if self._journal:
@@ -341,7 +344,7 @@ class Study:
         if number in ledger.retests and not ledger.open.keys() & ledger.retests:
             self._end_test()
         if not ledger.open and len(ledger.entries) >= ledger.plan.most_runs:
-            self._keep_fit()  # the caller need not ask again
+            self._finish()  # the caller need not ask again
         suspect = outcome.failed and not (ledger.works or self._suspected)
         if suspect and ledger.failed_points >= SUSPECT and not ledger.hopeless:
             self._suspected = True
@@ -366,6 +369,8 @@ class Study:
 # %% ../../nbs/drive/study.ipynb #c927c27f
 def load(journal: str | os.PathLike[str]) -> Result:
     """The result of the study in a journal. It needs no simulator, and works while the study is still running.
+
+    A finished study has the figures and the verdict that were stored with it.
 
     Parameters
     ----------

@@ -28,7 +28,7 @@ from .locks import JournalError, patiently
 from .pickled import from_plain
 
 # %% ../../nbs/record/journal.ipynb #8f23deaa
-FORMAT = 6
+FORMAT = 7
 _APPLICATION = 0x5243414C  # "RCAL"
 _TABLES = {
     "study": """  -- the plan's settings, rootcal's version, a digest of the simulator, remarks, the search's state
@@ -76,6 +76,11 @@ _TABLES = {
     "fit": """  -- of the runs as they are; empty while the study goes on
         key TEXT PRIMARY KEY,
         value TEXT NOT NULL,  -- JSON; for an array, its shape
+        array BLOB
+    """,
+    "report": """  -- the figures and the verdict of the result; likewise
+        key TEXT PRIMARY KEY,
+        value TEXT NOT NULL,
         array BLOB
     """,
 }
@@ -233,6 +238,7 @@ def _plain_study(tables: _Tables) -> dict[str, Any]:
         "notes": [json.loads(row["note"]) for row in tables["batches"]],
         "state": texts.get("state"),
         "fit": _flat(tables["fit"]),
+        "report": _flat(tables["report"]),
         "remarks": settings.get("remarks"),
     }
 

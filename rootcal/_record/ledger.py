@@ -53,6 +53,7 @@ class Ledger:
         remarks: dict[str, str] | None = None,
         state: str = "",
         fit: Fit | None = None,
+        report: dict[str, Any] | None = None,
     ) -> None:
         self.plan, self.notes, self.remarks = plan, list(notes), dict(remarks or {})  # one note for each batch
         self.entries: list[Entry] = []
@@ -71,6 +72,7 @@ class Ledger:
         self.add(entries)
         self.state = state  # the method's latest
         self.fit: Fit | None = fit  # of the runs as they are now, if it has been made
+        self.report = report  # on those runs, if the study is finished
 
     def _forget_residuals(self, scored: dict[int, Array] | None = None) -> None:
         "Begin the table again: for plain least squares, or for residuals that an error model has `scored`."
@@ -80,7 +82,7 @@ class Ledger:
     def add(self, entries: Iterable[Entry]) -> None:
         for entry in entries:
             self.entries.append(entry)
-            self.open[entry.id], self.fit = None, None
+            self.open[entry.id] = self.fit = self.report = None
             self.retests += [] if entry.repeats is None else [entry.id]
             if entry.trial is not None:
                 if entry.trial == len(self._trials):
@@ -100,7 +102,7 @@ class Ledger:
         "Take the outcome of a run that was open."
         entry = self.entries[number] = replace(self.entries[number], outcome=outcome)
         del self.open[number]
-        self.fit = None
+        self.fit = self.report = None
         if entry.trial is not None:
             self._news.add(entry.trial)
             if (

@@ -16,7 +16,7 @@ from .plan import Entry, Plan
 from .._search.contract import Note
 
 # %% ../../nbs/record/pickled.ipynb #eb3462ee
-VERSION = 5
+VERSION = 6
 
 
 def to_plain(ledger: Ledger) -> dict[str, Any]:
@@ -41,4 +41,4 @@ def from_plain(study: dict[str, Any]) -> Ledger:
     plan = Plan.restore(study["settings"], series, study["weights"], study["features"])
     entries = [Entry(**run | {"outcome": run["outcome"] and Outcome(**run["outcome"])}) for run in study["runs"]]
     notes, fit = [Note(**note) for note in study["notes"]], fit_from_plain(study["fit"]) if study["fit"] else None
-    return Ledger(plan, entries, notes, study["remarks"], study["state"], fit)
+    return Ledger(plan, entries, notes, study["remarks"], study["state"], fit, study.get("report") or None)

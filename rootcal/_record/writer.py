@@ -151,7 +151,7 @@ class Journal:
                 if db.execute(count).fetchone() != self._state:
                     raise JournalError(f"another writer has changed the journal {self.path}; open the study again")
             if added or self._unsaved:
-                db.execute("DELETE FROM fit")
+                _forget_answer(db)
             write(db)
             db.executemany("REPLACE INTO study VALUES (?, ?)", [(key, json.dumps(v)) for key, v in self._facts.items()])
             for number, outcome in self._unsaved.items():
@@ -190,19 +190,22 @@ class Journal:
                 stored.end(number, outcome)
             entries = self._reopened(stored)
             ledger = Ledger(_continued(stored.plan, plan), entries, stored.notes, stored.remarks, stored.state)
+            old = stored.plan
+            more = plan.budget > old.budget or plan.posterior > old.posterior or plan.early_stop < old.early_stop
             if stored.fit and ledger.open == stored.open and (stored.fit.posterior or not plan.posterior):
-                ledger.fit = stored.fit
+                ledger.fit, ledger.report = stored.fit, None if more else stored.report
+            if ledger.report:
+                ledger.plan = replace(ledger.plan, version=old.version)
         except BaseException:
             self.close()
             raise
-        old = stored.plan
-        return ledger, plan.budget > old.budget or plan.posterior > old.posterior or plan.early_stop < old.early_stop
+        return ledger, more
 
     def _reopened(self, stored: Ledger) -> list[Entry]:
         again = stored.entries if stored.given_up else stored.losing_streak if stored.outage else []
         failed = {entry.id for entry in again if entry.reason is not None}
         if failed:
-            patiently(lambda: self._commit(lambda db: db.execute("DELETE FROM fit")), self.path)
+            patiently(lambda: self._commit(_forget_answer), self.path)
             statement, rows = "UPDATE runs SET reason = NULL WHERE id = ?", [(number,) for number in failed]
             patiently(lambda: self._commit(lambda db: db.executemany(statement, rows)), self.path)
             self._state = self._state[0], self._state[1] - len(failed)
@@ -249,16 +252,16 @@ class Journal:
 
         patiently(lambda: self._commit(write, len(entries)), self.path)
 
-    def keep_fit(self, fit: Fit) -> None:
-        "Commit the fit of the runs as they are. It can be made again, so a journal that cannot take it is no error."
-        rows = [
-            (key, json.dumps(value.shape), blob(value))
-            if isinstance(value, np.ndarray)
-            else (key, json.dumps(value), None)
-            for key, value in fit_to_plain(fit).items()
-        ]
+    def keep_answer(self, plan: Plan, fit: Fit, report: dict[str, Any]) -> None:
+        "Commit a finished study's fit and report. They can be made again, so a file that cannot take them is no error."
+
+        def write(db: sqlite3.Connection) -> None:
+            _write_flat(db, "fit", fit_to_plain(fit))
+            _write_flat(db, "report", report)
+
+        self._facts |= _of_the_call(plan)
         with suppress(JournalError), explained(self.path):
-            self._commit(lambda db: db.executemany("REPLACE INTO fit VALUES (?, ?, ?)", rows))
+            self._commit(write)
 
     def finish(self, number: int, outcome: Outcome) -> None:
         "Commit the end of one run."
@@ -274,6 +277,17 @@ class Journal:
         except JournalError:
             del self._unsaved[number]
             raise
+
+
+def _forget_answer(db: sqlite3.Connection) -> None:
+    db.execute("DELETE FROM fit")
+    db.execute("DELETE FROM report")
+
+
+def _write_flat(db: sqlite3.Connection, table: str, flat: dict[str, Any]) -> None:
+    for key, value in flat.items():
+        text, array = (value.shape, blob(value)) if isinstance(value, np.ndarray) else (value, None)
+        db.execute(f"REPLACE INTO {table} VALUES (?, ?, ?)", (key, json.dumps(text), array))
 
 
 def _form(db: sqlite3.Connection, labels: str, latest: dict[str, int]) -> int | None:
