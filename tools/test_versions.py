@@ -33,6 +33,6 @@ if __name__ == "__main__":
     parser = ConfigParser()
     parser.read(ROOT / "settings.ini", encoding="utf-8")
     settings = parser["DEFAULT"]
-    allowed = " ".join(settings[f"{extra}requirements"] for extra in ("", "pandas_", "dask_")).split()
+    allowed = " ".join(settings[f"{extra}requirements"] for extra in ("", "dask_")).split()
     run_on(conda, f"python={settings['min_python']}", [each.replace(">=", "==") for each in allowed], "ignore")
     run_on(conda, "python", allowed, STRICT)

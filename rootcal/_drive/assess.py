@@ -53,9 +53,9 @@ class Assessment:
                 f"  RMSE at the best fit {self.best_rmse:.3g}, at the worst root {self.root_rmse:.3g}",
                 f"  distance between them {self.distance:.2g}, where each range is 1",
                 f"  the paper's limiting bound on that distance {np.sqrt(c.limiting_bound()):.2g}",
-                f"  at that root: signed mean² {s.signed_square:.2g}, δ {s.spatial:.3g}, Var(S) {s.variance:.3g}",
+                f"  at that root: squared mean {s.signed_square:.2g}, delta {s.spatial:.3g}, Var(S) {s.variance:.3g}",
                 f"  convexity {c.convexity:.3g}, root stability {c.stability:.3g}",
-                f"  Lipschitz: mean {c.mean_slope:.3g}, Var(S) {c.variance_slope:.3g}, δ {c.spatial_slope:.3g}",
+                f"  Lipschitz: mean {c.mean_slope:.3g}, Var(S) {c.variance_slope:.3g}, delta {c.spatial_slope:.3g}",
             ]
         )
 

@@ -60,6 +60,9 @@ def make_plan(
     for index, model in enumerate(stated.models if stated else ()):
         if isinstance(model, Autocorrelated | Cumulative):
             inputs.doubt_the_order(observations, index)
+        if isinstance(model, Cumulative):  # a running total is a reading at one moment
+            series = observations.series[index]
+            observations.series[index] = replace(series, axes=tuple(replace(a, frequency=None) for a in series.axes))
     if stated and stated.simulated:
         if noisy is not None and not noisy:
             raise ValueError("errors.Simulated() needs the replications of a noisy simulator, but noisy=False")

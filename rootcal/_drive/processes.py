@@ -6,11 +6,14 @@
 __all__ = ['end_tree', 'guard', 'adopt']
 
 # %% ../../nbs/drive/processes.ipynb #cf3c0514
+import ctypes
 import os
 import signal
+import struct
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import suppress
 
 import psutil
@@ -24,7 +27,7 @@ def end_tree(pid: int) -> None:
             with suppress(psutil.Error):
                 if process.pid != os.getpid():
                     process.kill()
-    if hasattr(os, "killpg"):
+    if sys.platform != "win32":
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(pid, signal.SIGKILL)
 
@@ -46,11 +49,28 @@ def guard(study: int, worker: int) -> None:
 
 
 _GUARDS: list[subprocess.Popen[bytes]] = []  # held, or Python would warn of a process left running
+_LIMITS = "qqINNINII6Q4N"  # the fields of JOBOBJECT_EXTENDED_LIMIT_INFORMATION; the third holds the flags
+_EXTENDED_LIMITS, _KILL_ON_JOB_CLOSE, _BREAKAWAY_OK = 9, 0x2000, 0x800
+
+
+def _lead_a_job() -> None:
+    "Put this process in a new job object of Windows, which ends all the processes in it when this one ends."
+    kernel = vars(ctypes)["WinDLL"]("kernel32")
+    kernel.CreateJobObjectW.restype = kernel.GetCurrentProcess.restype = ctypes.c_void_p
+    job, this = ctypes.c_void_p(kernel.CreateJobObjectW(None, None)), ctypes.c_void_p(kernel.GetCurrentProcess())
+    limits = struct.pack(_LIMITS, 0, 0, _KILL_ON_JOB_CLOSE | _BREAKAWAY_OK, *[0] * 16)
+    if not (
+        kernel.SetInformationJobObject(job, _EXTENDED_LIMITS, limits, len(limits))
+        and kernel.AssignProcessToJobObject(job, this)
+    ):
+        warnings.warn("Windows refused a job object, so a program that a run starts may outlive it", stacklevel=2)
 
 
 def adopt(study: int) -> None:
     "Make this process a worker that ends with `study`."
-    if hasattr(os, "setsid"):
+    if sys.platform == "win32":
+        _lead_a_job()
+    else:
         os.setsid()
     code = (
         "import runpy, sys; sys.path[:] = sys.argv[4:]; runpy.run_path(sys.argv[1])['guard'](*map(int, sys.argv[2:4]))"

@@ -182,9 +182,10 @@ def check_layout(data: Observations, index: int, model: Any, repeated: bool) -> 
     series, used, inner, given = data.series[index], data.used[index], innermost(model), arguments(model)
     what, totals = title("observed", series.name), isinstance(model, errors.Cumulative)
     if (totals or isinstance(inner, errors.Autocorrelated)) and data.timeline(index, repeated).faulty:
+        doubt = data.timeline(index, repeated).doubt
         raise ValueError(
-            f"{what} repeats or lacks a time, which {type(model).__name__} errors need. If it holds several series, "
-            "add their names to the index, or in polars make them text"
+            f"{what} repeats or lacks a time, which {type(model).__name__} errors need{f': {doubt}' * bool(doubt)}. If "
+            "it holds several series, add their names to the index, or in polars make them text"
         )
     if totals and {"below", "above"} & set(given) and (spans(data, index, repeated) > 1).any():
         raise ValueError(
@@ -202,7 +203,8 @@ def check_layout(data: Observations, index: int, model: Any, repeated: bool) -> 
         raise ValueError(
             f"{what} falls by {-y[falls].flat[0]:g} at position {np.flatnonzero(falls)[0]}, but cumulative totals "
             f"cannot decrease under {type(inner).__name__} errors. Make a total that was later corrected NaN. If "
-            f"time does not run along the first axis, in order, give the data an index of times. {RESETS}"
+            f"time does not run along the first axis, in order, give the data an index of times; if its index "
+            f"holds only old row numbers, use observed.reset_index(drop=True). {RESETS}"
         )
     if isinstance(inner, errors.LogNormal):
         mended = ("Cumulative({})" if totals else "{}").format("Censored(LogNormal(), below=limit)")
@@ -237,10 +239,7 @@ def _check_series(data: Observations, index: int, model: Any) -> int:
             f"the columns of observed are dates, but {type(model).__name__} errors run down each column: transpose it"
         )
     if timed and (doubt := data.timeline(index, False).doubt):
-        data.doubts.append(
-            f"the times of {title('observed', data.names[index])} are ambiguous: {doubt}. Give real dates, or name "
-            "the level that holds the times 'time'."
-        )
+        data.doubts.append(f"the times of {title('observed', data.names[index])} are ambiguous: {doubt}.")
     try:
         return check_layout(data, index, model, False)
     except ValueError:

@@ -210,11 +210,6 @@ class _Rows(NamedTuple):
     key: Axis | None = None  # the data's labels, if they are a column too
 
 
-def _may_count_rows(axis: Axis) -> bool:
-    "Whether its labels may be what filtering a table has left of its row numbers."
-    return axis.name is None and [level.values.dtype.kind for level in axis.levels] == ["i"]
-
-
 def _tell_rows_apart(levels: tuple[Level, ...]) -> bool:
     return len(set(zip(*(level.values.tolist() for level in levels)))) == len(levels[0].values)
 
@@ -234,7 +229,7 @@ def _row_labels(data: Observations, output: Any, named: dict[str, Any] | None) -
         if None in names and own.levels:
             return _Rows(own)
         axes = [first.axes[0], *(each[0] for each in map(axes_of, named.values()) if each)]
-        if len(axes) > 1 and all(axis.is_labelled for axis in axes) and not any(map(_may_count_rows, axes)):
+        if len(axes) > 1 and all(axis.is_labelled for axis in axes) and not any(a.may_count_rows for a in axes):
             return None  # both sides have labels, and a column that looks like them does so by chance
     return _key_column(data, named) if len(data.series) > 1 else None
 

@@ -46,8 +46,7 @@ def polars_column(level: Level) -> Any:
 def _indexed(frame: Any) -> Any:
     levels = {level.name: level.kind for level in _label_levels(frame)}
     dates, names = ([c for c in frame if str(c) in levels and (levels[str(c)] == "text") == text] for text in (0, 1))
-    own = Axis.of(frame.index)
-    counts_rows = own.name is None and [level.values.dtype.kind for level in own.levels] == ["i"]
+    counts_rows = Axis.of(frame.index).may_count_rows
     indexed = frame.set_index(dates, append=not counts_rows) if dates else frame
     numbered = [c for c in indexed if dates and frame[c].dtype.kind in "iu" and 2 * frame[c].nunique() <= len(frame)]
     numbered = [c for c in numbered if indexed.shape[1] > 1 and not frame.duplicated([*dates, c]).any()]

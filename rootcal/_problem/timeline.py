@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._base import Array
-from .dates import as_dates, as_numbers, with_calendar_joined
+from .dates import as_dates, as_numbers, part_values, with_calendar_joined
 from .labels import Axis, Level
 from .series import Series
 
@@ -28,15 +28,19 @@ _TIME = re.compile(
 
 _GROUP = re.compile(r"(^|[\W_])id$|subject|patient|well|site|station|group|replicate", re.IGNORECASE)
 _REMARK = re.compile(r"flag|qual|remark|note|comment|status", re.IGNORECASE)
+_JOIN = "If they are parts of a date, index the data by pd.to_datetime(dict(year=year, month=month, day=day))"
 _PERIODS = {"week": 52, "month": 12, "doy": 365}
 
 
 def _unwrapped(values: Array, name: str) -> Array:
-    "Weeks that run from 40 to 52 and then from 1 to 17 are one season."
+    "Count on past the year's end, as for weeks 40 to 52 and then 1 to 17, if that leaves no longer a gap than sorting."
     period = next((period for unit, period in _PERIODS.items() if unit in name.lower()), 0)
     seen = values[np.sort(np.unique(values, return_index=True)[1])]
     wraps = len(seen) > 2 and (np.diff(seen) < 0).sum() == 1 and seen[-1] < seen[0] <= seen.max() <= period + 1
-    return np.where(values < seen[0], values + max(period, seen.max()), values) if wraps else values
+    length = max(period, seen.max())
+    if period and wraps and length - np.ptp(seen) <= seen[0] - seen[-1] + 1:
+        return np.where(values < seen[0], values + length, values)
+    return values
 
 
 class _Clock(NamedTuple):
@@ -47,16 +51,15 @@ class _Clock(NamedTuple):
     doubt: str = ""
 
 
-def _columns(axis: Axis) -> list[Level]:
-    return with_calendar_joined((axis.levels if axis.is_labelled else ()) + axis.others)
+def _columns(axis: Axis) -> tuple[list[Level], str]:
+    return with_calendar_joined((axis.levels if axis.is_labelled and not axis.holds_row_numbers else ()) + axis.others)
 
 
 def _clocks_along(i: int, axis: Axis, columns: list[Level], length: int) -> list[_Clock]:
     found = []
     for level in columns:
         if dates := as_dates(level):
-            doubt = f"dates such as {str(level.values[0])!r} may have the day or the month first" * (len(dates) > 1)
-            found.append(_Clock(0, i, level, dates[0], doubt))
+            found.append(_Clock(0, i, level, *dates))
         elif (values := as_numbers(level)) is not None:
             rank = 0 if level.kind == "duration" else 1 if _TIME.search(level.name or "") else 2
             if rank < 2 or not (level in axis.others or _GROUP.search(level.name or "")):
@@ -80,7 +83,10 @@ def _clock(shape: tuple[int, ...], axes: list[Axis], columns: list[list[Level]],
         names = [
             repr(c.level and (c.level.name or f"level {columns[c.axis].index(c.level)}")) for c in (best, rivals[0])
         ]
-        return best._replace(doubt=f"{names[0]} was taken for the time, although {names[1]} may be")
+        doubt = (
+            f"{names[0]} was taken for the time, although {names[1]} may be. {_JOIN}; if not, name that level 'time'"
+        )
+        return best._replace(doubt=doubt)
     return best
 
 # %% ../../nbs/problem/timeline.ipynb #29167cb6
@@ -116,6 +122,43 @@ def _groups(clock: _Clock, axis: Axis, columns: list[Level]) -> Array:
             return _codes(*(level.values for level in chosen))
     return _codes(np.zeros(count), *(level.values for level in sure))
 
+# %% ../../nbs/problem/timeline.ipynb #dd0f2055
+_CYCLES = {(1, 12), (1, 52), (1, 53), (1, 365), (1, 366), (1, 30), (1, 31), (0, 23), (1, 24), (0, 59)}
+_ROUGHER = 2  # in the mean square of the differences between neighbours
+
+
+def _doubt_the_series(clock: _Clock, axis: Axis, columns: list[Level], groups: Array) -> str:
+    names = {str(level.name).strip().lower(): level for level in axis.levels + axis.others}
+    days = part_values(names["day"]) if "day" in names and "month" not in names else None
+    for level in columns:
+        if level is clock.level or _GROUP.search(level.name or "") or (values := part_values(level)) is None:
+            continue
+        found, sizes = np.unique(values, return_counts=True)
+        is_cycle = (found[0], found[-1]) in _CYCLES and len(found) == np.ptp(found) + 1
+        may_be_months = len(found) > 1 and np.isin(found, range(1, 13)).all() and (clock.rank == 0 or np.ptp(sizes))
+        lacks_months = days is not None and days.min() >= 1 and 28 <= days.max() <= 31 and may_be_months
+        divides = clock.level and _codes(groups, values).max() == groups.max()
+        if divides and (is_cycle or lacks_months):
+            return (
+                f"the labels {level.name!r} were taken to tell series apart, although they may be a part of the time. "
+                f"{_JOIN}; if they do name series, rename them '{level.name}_id'"
+            )
+    return ""
+
+
+def _doubt_the_order(series: Series, axis: Axis, clock: _Clock) -> str:
+    if not axis.may_count_rows or (clock.level is not None and clock.level not in axis.levels):
+        return ""
+    numbers, values = axis.levels[0].values, np.moveaxis(series.values, clock.axis, 0)
+    values = values / (np.nanmax(abs(values), initial=0) or 1)  # so that no square overflows
+    by_position, by_label = (np.nansum(np.diff(each, axis=0) ** 2) for each in (values, values[np.argsort(numbers)]))
+    taken, other = (by_label, by_position) if clock.level else (by_position, by_label)
+    return (
+        f"its index {'was taken for times' if clock.level else 'was taken for old row numbers'}, although the values "
+        "run more smoothly in the other order. If the rows are in order of time, use observed.reset_index(drop=True); "
+        "if the index is, observed.rename_axis('time')"
+    ) * bool(taken > _ROUGHER * other)
+
 # %% ../../nbs/problem/timeline.ipynb #99811574
 _SECONDS = {"week": 604800, "day": 86400, "hour": 3600, "minute": 60, "second": 1}
 
@@ -148,7 +191,7 @@ class Timeline:
     label: Array | None  # its date or number, for plots; None if there are only positions
     name: str = ""  # of those labels
     unit: str = "value"  # what to call one time
-    doubt: str = ""  # why this reading may be wrong
+    doubt: str = ""  # why this reading may be wrong, and what to do about it
     faulty: bool = False  # whether an observed value lacks a time, or shares one with another of its chain
 
     @classmethod
@@ -156,7 +199,7 @@ class Timeline:
         "The first `leading` axes are rows of `inputs`, or repeats."
         shape, used = series.values.shape or (1,), used.ravel()
         axes = list(series.axes) or [Axis()] * len(shape)
-        columns = list(map(_columns, axes))
+        columns, doubts = map(list, zip(*map(_columns, axes)))
         clock = _clock(shape, axes, columns, leading)
         dated, groups = clock.times.dtype.kind == "M", _groups(clock, axes[clock.axis], columns[clock.axis])
         index = np.indices(shape).reshape(len(shape), -1)
@@ -178,9 +221,13 @@ class Timeline:
             unit = by_seconds if in_seconds else "month" if step % 12 else "year"
         name += " (seconds)" * (clock.rank == 0 and not dated)
         faulty = bool(repeat.any() or np.isnan(time[used]).any())
-        return cls(
-            chain, time / step, clock.times[along] if clock.level else None, name.strip(), unit, clock.doubt, faulty
+        doubt = (
+            doubts[clock.axis]
+            or clock.doubt
+            or _doubt_the_series(clock, axes[clock.axis], columns[clock.axis], groups)
+            or _doubt_the_order(series, axes[clock.axis], clock)
         )
+        return cls(chain, time / step, clock.times[along] if clock.level else None, name.strip(), unit, doubt, faulty)
 
     def order(self, kept: Array | None = None) -> tuple[Array, Array]:
         "The places of the `kept` values, chain after chain in order of time, and the steps to each from the last."

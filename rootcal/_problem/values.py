@@ -12,7 +12,7 @@ import re
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from numbers import Number
 from typing import Any
@@ -164,7 +164,7 @@ def _axis_along(array: Any, dimension: Any) -> Axis:
     loose = [(name, at) for name, at in array.coords.items() if at.dims == (dimension,) and name not in array.xindexes]
     along = tuple(Level.of(at.variable.to_index(), name) for name, at in loose)
     if dimension in array.indexes:
-        return Axis(Axis.of(array.indexes[dimension]).levels, str(dimension), along)
+        return replace(Axis.of(array.indexes[dimension], str(dimension)), others=along)
     return Axis(along, str(dimension)) if len(along) == 1 else Axis((), str(dimension), along)
 
 

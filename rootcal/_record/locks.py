@@ -17,6 +17,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import TypeVar
@@ -31,11 +32,12 @@ _NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP
 
 
 def _require_locks(journal: Path) -> None:
-    "Of the kind that SQLite takes."
+    "Raise if the journal's file system lacks the kind of lock that SQLite takes."
+    if sys.platform == "win32":  # all have it; and where a folder cannot be written, tempfile tries name after name
+        return
     try:
         with tempfile.TemporaryFile(dir=journal.parent) as probe:
-            if sys.platform != "win32":
-                import_module("fcntl").lockf(probe, import_module("fcntl").LOCK_EX)
+            import_module("fcntl").lockf(probe, import_module("fcntl").LOCK_EX)
     except OSError as error:
         if error.errno in _NO_LOCKS:
             raise JournalError(
@@ -70,13 +72,13 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_in_child)
 
 
-def _release(descriptor: int, path: Path, owner: int) -> None:
+def _release(path: Path, owner: int) -> None:
     if os.getpid() != owner:  # a forked child must not let go on its parent's behalf
         return
-    with suppress(OSError):  # Windows does not remove an open file, and leaves it for the next writer
-        path.unlink()
-    del _HELD[path]
-    os.close(descriptor)
+    steps: list[Callable[[], None]] = [path.unlink, partial(os.close, _HELD.pop(path))]
+    for step in steps[::-1] if sys.platform == "win32" else steps:  # Windows removes no file that anyone has open
+        with suppress(OSError):
+            step()
 
 
 def _lock_file(journal: Path) -> Path:
@@ -103,7 +105,7 @@ def take_lock(journal: Path, holder: object) -> Callable[[], object]:
                 if os.path.samestat(os.fstat(descriptor), path.stat()):
                     undo.pop_all()
                     _HELD[path] = descriptor
-                    return weakref.finalize(holder, _release, descriptor, path, os.getpid())
+                    return weakref.finalize(holder, _release, path, os.getpid())
     raise JournalError(f"the journal {journal} is in use by another writer; rootcal.load can still read it")
 
 # %% ../../nbs/record/locks.ipynb #45fae526

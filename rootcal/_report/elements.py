@@ -56,4 +56,4 @@ def at_its_end(space: Parameters, j: int, theta: Array, *, upper: bool) -> str:
             return f"{' + '.join(_sides(space, j)[upper])} sits on its lower bound, 0"
         if neighbour := _sides(space, j)[upper]:
             return f"{name_of(space, j)} is pressed against {neighbour[0]}"
-    return f"{name_of(space, j)} sits on its {'upper' if upper else 'lower'} bound, {theta[space.free[j]]:g}"
+    return f"{name_of(space, j)} sits on its {'upper' if upper else 'lower'} bound, {theta[space.free[j]]:.12g}"

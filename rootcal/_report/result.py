@@ -205,10 +205,13 @@ class Result:
 
     def labelled(
         self,
-        values: Any = None,  # Anything in the form of `expected`. Left out: `expected` itself
+        values: Any = None,  # Anything in the form of `expected`, or a band. Left out: `expected` itself
     ) -> Any:
         "`expected` as the pandas, xarray or polars object that `observed` was, with its labels."
-        return self._ledger.plan.observations.labelled(self.expected if values is None else values)
+        data = self._ledger.plan.observations
+        if isinstance(values, tuple) and all(np.shape(each) == np.shape(self.expected) for each in values):
+            return tuple(map(data.labelled, values))
+        return data.labelled(self.expected if values is None else values)
 
     def plot(
         self,
@@ -236,10 +239,8 @@ class Result:
 
     def to_frame(self) -> Any:
         "The history as a pandas DataFrame: each run's parameters, rmse, mean_residual, seed, reason and any row."
-        try:
-            import pandas as pd
-        except ImportError:
-            raise ImportError("to_frame needs pandas: pip install pandas") from None
+        import pandas as pd
+
         space = self._ledger.plan.parameters
         rows = [space.by_element(run.params) for run in self.history]
         frame = pd.DataFrame(rows, pd.Index([run.id for run in self.history], name="run"))
@@ -259,10 +260,9 @@ class Result:
         table: list[tuple[str, ...]] = [("parameter", "estimate", "std. error", "95% interval")]
         space = self._ledger.plan.parameters
         for i, (name, value, error, ends) in enumerate(zip(space.names, self.theta, self.stderr, self.interval())):
-            # Enough digits to tell the interval's ends apart.
-            digits = int(np.clip(np.log10(abs(value) / error) + 2.5, 3, 7)) if 0 < error < abs(value) else 4
+            digits = _digits(value, error, space.high[i] - space.low[i])
             if i not in space.varying:
-                table.append((str(name), f"{value:g}", "fixed", ""))
+                table.append((str(name), f"{value:.12g}", "fixed", ""))
             elif np.isnan(error):
                 table.append((str(name), f"{value:.{digits}g}", "unknown", ""))
             else:
@@ -381,6 +381,12 @@ class Result:
             _ledger=ledger,
             _spread=Spread(**state["spread"]),
         )
+
+
+def _digits(value: float, error: float, width: float) -> int:
+    "Return enough significant digits for a standard `error`, or without one for a thousandth of the bounds' `width`."
+    least, error = (3, error) if 0 < error < np.inf else (4, width / 10)
+    return int(np.clip(np.log10(abs(value) / error) + 2.5, least, 15)) if 0 < error < abs(value) else 4
 
 
 def _check_level(level: float) -> None:
