@@ -3,12 +3,6 @@
 PYTHON ?= python3
 CONDA := $(shell command -v micromamba || command -v mamba || command -v conda)
 DEV := PATH="$(CURDIR)/.venv/bin:$$PATH"
-# A seeded search turns on the last digit, so processors with AVX-512 are made to round as those with only AVX2 do.
-ifneq ($(shell grep -sl avx2 /proc/cpuinfo),)
-DEV += OPENBLAS_CORETYPE=Haswell NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR"
-endif
-PYTEST := $(DEV) OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 pytest -n 3 --dist worksteal
-IN_A_BROWSER := tests/test_browser.py tests/test_site.py
 
 .PHONY: demo test test-slow test-book test-versions docs quarto lab export notebooks experiments bench
 
@@ -16,19 +10,13 @@ demo: .venv-demo/ready
 	.venv-demo/bin/python tools/demo.py
 
 test: .venv/ready
-	$(DEV) ruff check
-	$(DEV) ruff format --check
-	$(DEV) mypy rootcal
-	$(DEV) lint-imports --no-cache
-	$(DEV) python tools/test_notebooks.py
-	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(IN_A_BROWSER))
+	.venv/bin/python tools/test.py
 
 test-slow: .venv/ready
-	$(DEV) python tools/test_notebooks.py --slow
-	$(PYTEST) -m slow
+	.venv/bin/python tools/test.py --slow
 
 test-book: docs
-	$(PYTEST) $(IN_A_BROWSER)
+	$(DEV) OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 pytest -n 3 --dist worksteal tests/test_browser.py tests/test_site.py
 
 test-versions:
 	$(PYTHON) tools/test_versions.py "$(CONDA)"

@@ -9,6 +9,7 @@ from urllib.parse import urlparse
 import matplotlib
 import numpy as np
 import pytest
+import seeds  # noqa: F401
 
 import rootcal
 
@@ -17,6 +18,8 @@ ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted(p.relative_to(ROOT / "nbs") for p in (ROOT / "nbs").rglob("*.ipynb") if ".ipynb_" not in str(p))
 BOUNDS = [(0, 5), (-1, 2)]
 METHODS = ["vector", "root", "minimize"]
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="it needs the signals or limits of POSIX")
+collect_ignore = ["test_signals.py", "test_workers.py"] if sys.platform == "win32" else []
 
 
 def line(theta):
@@ -61,13 +64,14 @@ def close_figures():
 
 
 @pytest.fixture
-def script(tmp_path):
+def script(tmp_path, tmp_path_factory):
     """Start Python code in a process of its own, in tmp_path, with this file's names imported."""
     started = []
 
     def start(code):
-        environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
-        command = [sys.executable, "-c", f"from conftest import *\n{code}"]
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), str(ROOT)])}
+        (file := tmp_path_factory.mktemp("script") / "main.py").write_text(f"from conftest import *\n{code}", "utf-8")
+        command = [sys.executable, "-c", f"import runpy; runpy.run_path({str(file)!r}, run_name='__main__')"]
         started.append(
             subprocess.Popen(
                 command, cwd=tmp_path, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE

@@ -12,7 +12,7 @@ from conftest import ROOT
 CHECK = """
 import importlib.util, sys, rootcal
 assert rootcal.__file__.startswith(sys.prefix), rootcal.__file__
-assert not [name for name in ("nbdev", "fastcore", "torch", "pandas") if importlib.util.find_spec(name)]
+assert not [name for name in ("nbdev", "fastcore", "torch") if importlib.util.find_spec(name)]
 options = {"budget": 20, "seed": 0, "workers": 2, "batch": 2}
 result = rootcal.calibrate(lambda t: [t[0], t[0] * t[1]], [2, 1], [(0, 5), (0, 1)], **options)
 result.plot().savefig("fit.png")

@@ -1,9 +1,9 @@
 """Journals under real crashes and misuse."""
 
 import errno
-import fcntl
 import hashlib
 import json
+import pickle
 import shutil
 import signal
 import sqlite3
@@ -12,8 +12,9 @@ from contextlib import closing
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import BOUNDS, METHODS, OBSERVED, ROOT, codes, line, noisy_line, run, story, wait_for
+from conftest import BOUNDS, METHODS, OBSERVED, ROOT, codes, line, noisy_line, posix_only, run, story, wait_for
 from numpy.testing import assert_allclose, assert_array_equal
+from seeds import Exactly
 
 import rootcal
 from rootcal._record.journal import FORMAT
@@ -28,7 +29,7 @@ def sql(path, statement):
 
 
 def own_runs(result):
-    """Without the one that tested a stand-in for the simulator."""
+    """Without those that tested a stand-in for the simulator."""
     return [each for number, each in enumerate(story(result)[3]) if number not in result._ledger.retests]
 
 
@@ -49,10 +50,10 @@ def simulate(theta, rng):
     return noisy_line(theta, rng)
 run(simulate, budget=60, method={method!r}, seed={seed}, journal="s.db")
 print(len(calls))"""
-    assert script(code).wait() == -signal.SIGKILL and script(code).communicate()[0] == f"{60 - 16}\n"
+    assert abs(script(code).wait()) == 9 and script(code).communicate()[0] == f"{60 - 16}\n"
     resumed = rootcal.load(tmp_path / "s.db")
     stored_seed = int(sql(tmp_path / "s.db", "SELECT value FROM study WHERE key = 'seed'")[0][0])
-    assert story(resumed) == story(run(noisy_line, budget=60, method=method, seed=stored_seed))
+    assert story(resumed) == story(run(noisy_line, budget=60, method=method, seed=Exactly(stored_seed)))
 
 
 @pytest.mark.slow
@@ -208,6 +209,7 @@ def test_a_second_study_in_one_process(tmp_path):
         second.tell(runs[1], OBSERVED)
 
 
+@posix_only
 def test_a_full_disk_loses_no_committed_run(script, tmp_path):
     process = script("""
 import resource
@@ -216,7 +218,7 @@ run(lambda t: np.repeat(line(t), 300), np.repeat(OBSERVED, 300), journal="s.db")
     assert "Is the disk full?" in process.communicate()[1]
     assert sql(tmp_path / "s.db", "PRAGMA integrity_check") == [("ok",)] and rootcal.load(tmp_path / "s.db").runs > 5
     arguments = lambda t: np.repeat(line(t), 300), np.repeat(OBSERVED, 300)
-    assert own_runs(run(*arguments, journal=tmp_path / "s.db")) == own_runs(run(*arguments, budget=39))
+    assert own_runs(run(*arguments, journal=tmp_path / "s.db")) == own_runs(run(*arguments))
 
 
 def test_the_version_1_journal_opens_whole_and_continues(tmp_path):
@@ -234,7 +236,7 @@ def test_the_version_1_journal_opens_whole_and_continues(tmp_path):
 
     bounds = {"level": (0, 5), "slope": rootcal.Log(0.1, 2), "count": rootcal.Integer(1, 9), "shift": 0}
     observed = {"line": np.array([OBSERVED, np.r_[np.nan, OBSERVED[1:]]]), "count": 4}
-    options = {"weights": {"count": 2}, "initial": [[1, 1, 2, 0], [5, 1, 2, 0]], "journal": path}
+    options = {"weights": {"count": 2}, "initial": [[1, 1, 2, 0], [5, 1, 2, 0]], "journal": path, "seed": None}
     old = rootcal.load(path)
     assert_array_equal(old.history[0].extra["unseen"], [1, np.inf])
     assert sql(path, "PRAGMA user_version") == [(1,)]
@@ -263,6 +265,7 @@ def test_a_change_to_the_simulator_is_pointed_out(tmp_path):
     assert codes(rootcal.load(path))[0] == "code-changed"
 
 
+@posix_only
 def test_a_reader_that_holds_the_file_is_reported_and_costs_no_run(script, tmp_path):
     process = script("""
 import signal
@@ -283,7 +286,7 @@ print(run(simulate, journal="s.db", batch=2).runs)""")
         assert process.communicate(timeout=60)[0] == "6\n" and rootcal.load(tmp_path / "s.db").runs == 6
     calls = []
     result = run(lambda t: calls.append(1) or line(t), journal=tmp_path / "s.db", batch=2)
-    assert len(calls) == 34 and own_runs(result) == own_runs(run(batch=2, budget=39))
+    assert len(calls) == 34 and own_runs(result) == own_runs(run(batch=2, budget=36))
     assert not (tmp_path / "s.db.unsaved").exists()
 
 
@@ -300,7 +303,7 @@ while claims < 500:
     except rootcal.JournalError:
         continue
     os.mkdir("inside")
-    os.sched_yield()
+    time.sleep(0)
     os.rmdir("inside")
     journal.close()
     claims += 1"""
@@ -308,11 +311,12 @@ while claims < 500:
 
 
 @pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS])
+@posix_only
 def test_a_file_system_without_locks_is_named(tmp_path, monkeypatch, number):
     def refuse(*arguments):
         raise OSError(number, "refused")
 
-    monkeypatch.setattr(fcntl, "lockf", refuse)
+    monkeypatch.setattr("fcntl.lockf", refuse)
     with pytest.raises(rootcal.JournalError, match="does not support file locks"):
         run(journal=tmp_path / "s.db")
 
@@ -354,14 +358,16 @@ def test_dates_and_durations_resume_in_another_unit(tmp_path):
     digest = hashlib.sha256(repr([repr(float(span.tolist())) for span in nanoseconds]).encode()).hexdigest()
     sql(path, f"UPDATE study SET value = '{json.dumps(digest)}' WHERE key = 'inputs'")
     sql(path, f"UPDATE series SET labels = '{json.dumps(['<U30', list(map(str, nanoseconds))])}'")
-    assert resume("us", 36).runs == 36 and resume("s", 42).runs == 42
+    assert resume("us", 39).runs == 39 and resume("s", 48).runs == 48
 
 
 def test_a_version_2_journal_opens_and_continues(tmp_path):
     """The fixture was written by this very call with budget=10, and must never be written again."""
     path, days = shutil.copy(ROOT / "tests/journal-v2.db", tmp_path), pd.date_range("2024", periods=10, tz="Asia/Tokyo")
     assert (rootcal.load(path).labelled().index == days).all() and sql(path, "PRAGMA user_version") == [(2,)]
-    result = run(lambda t: {"y": pd.Series(line(t), days)}, pd.DataFrame({"y": OBSERVED}, days), journal=path)
+    result = run(
+        lambda t: {"y": pd.Series(line(t), days)}, pd.DataFrame({"y": OBSERVED}, days), journal=path, seed=None
+    )
     assert result.runs == 40 and result.reliable and sql(path, "PRAGMA user_version") == [(FORMAT,)]
 
 
@@ -412,11 +418,35 @@ def test_the_notes_are_smaller_than_the_runs(tmp_path):
     assert notes < runs / 2
 
 
+@pytest.mark.parametrize("name", ["exact", "early"])
+def test_a_finished_journal_keeps_its_report_whatever_becomes_of_the_code(name, tmp_path, monkeypatch):
+    (simulate, options), path = STUDIES[name], tmp_path / "s.db"
+    first = run(simulate, budget=60, errors=rootcal.errors.Normal(), journal=path, **options)
+    sql(path, """UPDATE study SET value = '"0.3.9"' WHERE key = 'version'""")
+    before = path.read_bytes()
+    monkeypatch.setattr("rootcal._report.summarise._answer", None)
+    for again in (
+        rootcal.load(path),
+        run(simulate, budget=60, errors=rootcal.errors.Normal(), journal=path, **options),
+    ):
+        assert story(again) == story(first) and repr(again) == repr(first)
+        assert again.errors.sigma == first.errors.sigma
+        assert_array_equal([again.covariance, again.interval()], [first.covariance, first.interval()])
+        assert_array_equal(again.expected, first.expected)
+        assert again.version == pickle.loads(pickle.dumps(again)).version == "0.3.9"
+    assert path.read_bytes() == before and first.version == rootcal.__version__
+    monkeypatch.undo()
+    run(simulate, budget=70, errors=rootcal.errors.Normal(), journal=path, **options)
+    assert rootcal.load(path).version == rootcal.__version__
+
+
 def test_a_stored_fit_goes_when_a_run_is_added(tmp_path):
     first = run(noisy_line, journal=tmp_path / "s.db")
     with rootcal.Study(OBSERVED, BOUNDS, budget=90, journal=tmp_path / "s.db") as study:
-        for job in study.ask():
-            study.tell(job, noisy_line(job.theta, job.rng))
+        for _ in range(2):  # the first batch only tests the simulator
+            for job in study.ask():
+                study.tell(job, noisy_line(job.theta, job.rng))
+            assert "unfinished" in rootcal.load(tmp_path / "s.db").stopped
         assert story(rootcal.load(tmp_path / "s.db")) == story(study.result())
         assert (study.result().theta != first.theta).all()
 
@@ -434,7 +464,7 @@ def test_a_version_5_journal_opens_whole_and_continues(tmp_path):
     """The fixture was written by this very call with budget=8."""
     path = shutil.copy(ROOT / "tests/journal-v5.db", tmp_path)
     assert rootcal.load(path).runs == 8 and sql(path, "PRAGMA user_version") == [(5,)]
-    assert run(*arguments_5(), journal=path).reliable and sql(path, "PRAGMA user_version") == [(FORMAT,)]
+    assert run(*arguments_5(), journal=path, seed=None).reliable and sql(path, "PRAGMA user_version") == [(FORMAT,)]
     for record in rootcal.load(path).history:
         assert_array_equal(record.extra["flow"], np.r_[np.inf, -1, line(record.theta)])
         assert_array_equal(record.extra["unseen"], record.theta[:1])
@@ -446,3 +476,18 @@ def test_rows_that_were_not_observed_cost_only_their_own_room(tmp_path):
     for name, start in (("all.db", 0), ("observed.db", 50)):
         run(lambda t, start=start: pd.Series(np.resize(line(t), 20_050), hours)[start:], seen, journal=tmp_path / name)
     assert (tmp_path / "all.db").stat().st_size < 1.15 * (tmp_path / "observed.db").stat().st_size
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_study_may_be_pickled_between_ask_and_tell(noisy):
+    def told(copy):
+        study = rootcal.Study(
+            OBSERVED + np.cos(np.arange(10) ** 2), BOUNDS, budget=45, seed=0, errors=rootcal.errors.Normal()
+        )
+        while runs := study.ask():
+            study = copy(study)
+            for each in runs:
+                study.tell(each, noisy_line(each.theta, each.rng) if noisy else line(each.theta))
+        return story(study.result())
+
+    assert told(lambda study: pickle.loads(pickle.dumps(study))) == told(lambda study: study)

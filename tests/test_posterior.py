@@ -227,7 +227,7 @@ def test_the_advice_of_an_ordinary_fit_goes_on_from_its_runs(how, tmp_path):
     first = fit(simulate, budget=45, posterior=False, noisy=False, **journal)
     assert first.posterior is None and not first.reliable and "posterior=True" in first.warnings[0]
     assert_rise(fit(simulate, budget=100 if journal else 55, noisy=False, **journal or {"reuse": first}))
-    assert len(calls) == 100 and len(set(calls)) == 100 - (how == "reuse")  # one reused run is verified
+    assert len(calls) == 100 and len(set(calls)) == 96  # four stored runs are made again
 
 
 def test_asynchronous_workers_stop_early_once_the_check_passes(capsys):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import xarray as xr
 from conftest import BOUNDS, METHODS, OBSERVED, ROOT, codes, line, noisy_line, run, story
 from numpy.testing import assert_allclose
 
@@ -106,9 +107,8 @@ def test_a_noisy_study_draws_new_numbers(method):
     options = {"bounds": [(0, 5), 0.5], "method": method, "budget": 60}
     old = run(noisy_line, **options)
     result = run(noisy_line, reuse=old, **options)
-    assert (result.runs, result.reused) == (60, 60) and not {r.seed for r in old.history} & {
-        r.seed for r in result.history
-    }
+    new = {r.seed for r in result.history if r.id not in result._ledger.retests}
+    assert (result.runs, result.reused, len(new)) == (60, 60, 56) and not new & {r.seed for r in old.history}
     assert_allclose(result.theta, [2, 0.5], atol=0.4)
 
 
@@ -128,3 +128,24 @@ def test_a_journal_of_the_first_release_can_be_reused(tmp_path):
     result = run(lambda t: line([t["level"], t["slope"]]), bounds=bounds, reuse=path, budget=6)
     assert result.reused > 30
     assert_allclose(result.theta, [2, 0.5, 0], atol=1e-5)
+
+
+GRID = pd.DataFrame(np.random.default_rng(0).uniform(*np.transpose(BOUNDS), (12, 2)), list("abcdefghijkl"), ["a", "b"])
+OUTPUTS = pd.DataFrame(list(map(line, GRID.to_numpy())), GRID.index)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        (GRID, OUTPUTS[::-1]),
+        (dict(GRID), OUTPUTS[::-1]),
+        ({"a": GRID.a, "b": GRID.b[::-1]}, OUTPUTS),
+        (GRID, xr.DataArray(OUTPUTS[::-1])),
+        (GRID.reset_index(names="run"), OUTPUTS[::-1].reset_index(names="run")),
+        tuple(pl.from_pandas(each.rename(columns=str).reset_index(names="run")) for each in (GRID, OUTPUTS[::-1])),
+    ],
+)
+def test_the_rows_of_a_reused_table_are_paired_by_their_labels(table):
+    result = run(lambda t: line([t["a"], t["b"]]), bounds=dict(zip("ab", BOUNDS)), reuse=table, budget=12)
+    assert result.reliable and result.reused == 12
+    assert_allclose(result.theta, [2, 0.5])

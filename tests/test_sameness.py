@@ -1,31 +1,22 @@
-"""A simulator is the same if it gives the same output, and a signal is never a failed run."""
+"""A simulator is the same if it gives the same output."""
 
-import contextlib
 import functools
+import importlib
 import logging
-import os
-import pickle
-import shutil
-import signal
-import subprocess
 import sys
 import threading
-import time
 import warnings
 
 import numpy as np
 import pandas as pd
-import polars as pl
-import psutil
 import pytest
-import xarray as xr
-from conftest import BOUNDS, OBSERVED, codes, line, noisy_line, run, story, wait_for
-from distributed import Client
+from conftest import codes, line, noisy_line, run, story
 from numpy.testing import assert_allclose
 from scipy.interpolate import interp1d
 
 import rootcal
 from rootcal import errors
+from rootcal._record.digest import digest_of, is_same
 
 
 def dosed(theta, dose):
@@ -79,30 +70,30 @@ def test_a_change_is_noticed_wherever_it_is_and_no_change_costs_nothing(kind, tm
         assert run(make(2), journal=path, budget=20).runs == 20
     with pytest.warns(UserWarning, match="Add one run"):
         assert not run(make(2), reuse=first, budget=0).reliable
-    again = run(make(1), journal=path, budget=22)
-    assert again.reliable and not again._ledger.retests
-    with pytest.warns(UserWarning, match="differed by 100.00%"):
-        assert codes(run(make(2), journal=path, budget=23)) == codes(rootcal.load(path)) == ["code-changed"]
+    assert str(rootcal.load(path)) == str(first) == str(run(make(1), journal=path, budget=20))
+    with pytest.warns(UserWarning, match="times the size of the errors"):
+        assert codes(run(make(2), journal=path, budget=21))[0] == codes(rootcal.load(path))[0] == "code-changed"
 
 
 @pytest.mark.parametrize("noisy", [False, True])
-def test_a_change_that_leaves_the_output_alone_costs_one_run_once(noisy, tmp_path):
-    def version(number, calls):
+def test_a_change_that_leaves_the_output_alone_costs_a_few_runs_once(noisy, tmp_path):
+    def version(number, calls, stop=0):
         def simulate(theta, seed):
             calls.append(number)
+            if len(calls) == stop:
+                raise KeyboardInterrupt
             return noisy_line(theta, np.random.default_rng(seed)) if noisy else line(theta)
 
         return simulate
 
     calls, fit = [], functools.partial(run, journal=tmp_path / "s.db", noisy=noisy)
-    fit(version(1, calls), budget=100)
-    result = fit(version(2, calls), budget=120)
-    assert result.reliable and result.runs == len(calls) == 120
-    assert_allclose(result.history[100].output, result.history[result._ledger.entries[100].repeats].output)
-    run(version(1, []), budget=100, journal=tmp_path / "other.db", noisy=noisy)
-    unbroken = run(version(1, []), budget=119, journal=tmp_path / "other.db", noisy=noisy)
-    assert story(result)[3][101:] == story(unbroken)[3][100:]
-    assert fit(version(2, calls), budget=125)._ledger.retests == [100]
+    assert fit(version(1, calls, stop=30), budget=60).runs == 29
+    result = fit(version(2, calls), budget=60)
+    assert "code-changed" not in codes(result) and result.runs == len(calls) - 1 == 60
+    assert len(result._ledger.retests) == 4
+    for number in result._ledger.retests:
+        assert_allclose(result.history[number].output, result.history[result._ledger.entries[number].repeats].output)
+    assert str(fit(version(2, calls), budget=60)) == str(result) and len(calls) == 61
 
 
 def test_a_simulator_that_keeps_logs_resumes_to_the_same_answer(tmp_path):
@@ -131,16 +122,10 @@ def test_a_new_scratch_folder_does_not_spoil_a_finished_study(tmp_path):
         ).reliable
 
 
-def test_what_cannot_be_digested_is_judged_by_its_output(tmp_path):
-    def model(dose):
-        engine = pl.lit(dose)
-        return lambda theta: pl.select(engine).item() * line(theta)
-
-    fit = functools.partial(run, journal=tmp_path / "s.db")
-    fit(model(1), budget=20)
-    assert fit(model(1), budget=20).reliable and fit(model(1), budget=21).reliable
-    with pytest.warns(UserWarning, match="differed"):
-        assert not fit(model(2), budget=22).reliable
+def test_a_study_that_is_raised_run_by_run_still_gets_on(tmp_path):
+    for budget in range(10, 21):
+        result = run(journal=tmp_path / "s.db", budget=budget)
+    assert len(result._ledger.retests) == 5 and "code-changed" not in codes(result)
 
 
 def test_a_noisy_simulator_without_a_seed_is_not_run_to_test_it():
@@ -149,162 +134,6 @@ def test_a_noisy_simulator_without_a_seed_is_not_run_to_test_it():
 
     with pytest.warns(UserWarning, match="Without rng or seed"):
         assert run(model(2), reuse=run(model(1), noisy=True), budget=5)._ledger.retests == []
-
-
-GRID = pd.DataFrame(np.random.default_rng(0).uniform(*np.transpose(BOUNDS), (12, 2)), list("abcdefghijkl"), ["a", "b"])
-OUTPUTS = pd.DataFrame(list(map(line, GRID.to_numpy())), GRID.index)
-
-
-@pytest.mark.parametrize(
-    "table",
-    [
-        (GRID, OUTPUTS[::-1]),
-        (dict(GRID), OUTPUTS[::-1]),
-        ({"a": GRID.a, "b": GRID.b[::-1]}, OUTPUTS),
-        (GRID, xr.DataArray(OUTPUTS[::-1])),
-        (GRID.reset_index(names="run"), OUTPUTS[::-1].reset_index(names="run")),
-        tuple(pl.from_pandas(each.rename(columns=str).reset_index(names="run")) for each in (GRID, OUTPUTS[::-1])),
-    ],
-)
-def test_the_rows_of_a_reused_table_are_paired_by_their_labels(table):
-    result = run(lambda t: line([t["a"], t["b"]]), bounds=dict(zip("ab", BOUNDS)), reuse=table, budget=12)
-    assert result.reliable and result.reused == 12
-    assert_allclose(result.theta, [2, 0.5])
-
-
-@pytest.mark.parametrize("noisy", [False, True])
-def test_a_study_may_be_pickled_between_ask_and_tell(noisy):
-    def told(copy):
-        study = rootcal.Study(OBSERVED + np.cos(np.arange(10) ** 2), BOUNDS, budget=45, seed=0, errors=errors.Normal())
-        while runs := study.ask():
-            study = copy(study)
-            for each in runs:
-                study.tell(each, noisy_line(each.theta, each.rng) if noisy else line(each.theta))
-        return story(study.result())
-
-    assert told(lambda study: pickle.loads(pickle.dumps(study))) == told(lambda study: study)
-
-
-@pytest.mark.parametrize("raised", [SystemExit(1), RuntimeError("requeued")])
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR2])
-def test_a_handler_that_exits_ends_the_study_and_fails_no_run(raised, number, tmp_path):
-    def handler(*_):
-        raise raised
-
-    def simulate(theta):
-        calls.append(theta)
-        try:
-            if len(calls) == 12:
-                signal.raise_signal(number)
-        except RuntimeError as error:
-            raise ValueError("the solver failed") from error
-        return line(theta)
-
-    calls, earlier = [], signal.signal(number, handler)
-    try:
-        with pytest.raises(type(raised)):
-            run(simulate, journal=tmp_path / "s.db")
-    finally:
-        signal.signal(number, earlier)
-    assert story(run(simulate, journal=tmp_path / "s.db")) == story(run())
-
-
-@pytest.mark.parametrize("victim", ["worker", "program"])
-def test_a_run_that_a_signal_ends_is_made_again(victim, tmp_path):
-    def simulate(theta):
-        if not (tmp_path / "sent").exists():
-            (tmp_path / "sent").touch()
-            subprocess.run(["sh", "-c", f"kill {os.getpid() if victim == 'worker' else '$$'}; sleep 5"], check=True)
-        return theta[0] + theta[1] * np.arange(10)
-
-    assert story(run(simulate, timeout=60 if victim == "worker" else None)) == story(run())
-
-
-def test_time_in_which_the_job_is_suspended_does_not_count(script, tmp_path):
-    process = script("""
-def simulate(theta):
-    if not Path("begun").exists():
-        Path("begun").touch()
-        for _ in range(30):
-            time.sleep(0.01)
-    return line(theta)
-print(run(simulate, timeout=1.5, budget=8).failures)""")
-    wait_for((tmp_path / "begun").exists)
-    job = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
-    for each in job:
-        each.suspend()
-    time.sleep(2)
-    for each in reversed(job):
-        each.resume()
-    assert process.communicate()[0] == "0\n"
-
-
-def test_a_simulator_that_copies_the_journals_folder_lets_in_no_second_writer(script, tmp_path):
-    def simulate(theta):
-        if not said:
-            shutil.copytree(tmp_path / "study", tmp_path / "copy")
-            said.append(script("run(journal='study/s.db')").communicate()[1])
-        return line(theta)
-
-    (tmp_path / "study").mkdir()
-    said = []
-    assert run(simulate, journal=tmp_path / "study/s.db").runs == 40 and "in use by another writer" in said[0]
-
-
-def test_a_forked_child_does_not_keep_the_lock_of_a_killed_study(script, tmp_path):
-    process = script("""
-def simulate(theta):
-    if child := os.fork():
-        Path("child").write_text(str(child))
-        time.sleep(0.2)
-        os.kill(os.getpid(), 9)
-    time.sleep(60)
-run(simulate, journal="s.db")""")
-    process.wait()
-    try:
-        assert run(journal=tmp_path / "s.db").runs == 40
-    finally:
-        os.kill(int((tmp_path / "child").read_text()), signal.SIGKILL)
-
-
-def test_a_child_that_a_run_leaves_behind_ends_with_the_workers(tmp_path):
-    def simulate(theta):
-        if not (tmp_path / "child").exists():
-            (tmp_path / "child").write_text(
-                str(subprocess.Popen([sys.executable, "-c", "import time; time.sleep(99)"]).pid)
-            )
-        return theta[0] + theta[1] * np.arange(10)
-
-    def gone():
-        with contextlib.suppress(psutil.NoSuchProcess):
-            return psutil.Process(int((tmp_path / "child").read_text())).status() == psutil.STATUS_ZOMBIE
-        return True
-
-    run(simulate, timeout=60, budget=8)
-    wait_for(gone, 20)
-
-
-def test_a_workdir_that_cannot_be_made_on_a_cluster_is_named(tmp_path):
-    (tmp_path / "s.db.runs").touch()
-    with Client(processes=False, n_workers=1, dashboard_address=None) as client:  # noqa: SIM117
-        with pytest.raises(NotADirectoryError, match="the workdir of a run cannot be made"):
-            run(lambda theta, workdir: OBSERVED, executor=client, batch=2, journal=tmp_path / "s.db")
-    assert run(lambda theta: line(theta), journal=tmp_path / "s.db").failures == 0
-
-
-@pytest.mark.parametrize("body", ["return models.flow.run(theta)", "from models.flow import run; return run(theta)"])
-@pytest.mark.slow
-def test_an_edit_to_an_imported_model_is_noticed_in_a_new_process(body, script, tmp_path):
-    (tmp_path / "models").mkdir()
-    (tmp_path / "models/__init__.py").touch()
-    code = f"""
-sys.dont_write_bytecode = True
-{"import models.flow" * body.startswith("return")}
-def simulate(theta): {body}
-print(run(simulate, journal="s.db", budget=20).reliable)"""
-    for dose, verdict in (("1", "True"), ("1  # a remark", "True"), ("2", "False")):
-        (tmp_path / "models/flow.py").write_text(f"from conftest import line\ndef run(t): return line(t) * {dose}")
-        assert script(code).communicate()[0] == f"{verdict}\n"
 
 
 @pytest.mark.parametrize("factor", [1, 1.4])
@@ -318,3 +147,166 @@ def test_a_change_to_a_few_rows_of_the_inputs_is_noticed(factor, tmp_path):
     with warnings.catch_warnings(action="ignore"):
         result = run(functools.partial(level, factor=factor, note="new"), budget=230, **options)
     assert ("code-changed" in codes(result)) == (factor != 1) and result.runs <= 230
+
+
+TIMES = np.linspace(0.2, 4, 14)
+SEEN = 10 + 3 * TIMES + np.random.default_rng(0).standard_normal(14)
+BOX = [(0, 30), (0, 9)]
+
+
+@pytest.fixture
+def outside(tmp_path):
+    """A number in a file, which no digest sees. Calling it with a value sets it."""
+
+    def number(value=None):
+        if value is not None:
+            (tmp_path / "number").write_text(repr(float(value)))
+        return float((tmp_path / "number").read_text())
+
+    number(0)
+    return number
+
+
+def is_noticed(fit, budget):
+    with warnings.catch_warnings(action="ignore"):
+        return "code-changed" in codes(fit(budget=budget))
+
+
+@pytest.mark.parametrize("how", ["journal", "reuse"])
+@pytest.mark.parametrize("model", [None, errors.Normal(1), errors.StudentT(4)])
+@pytest.mark.parametrize(("baseline", "change"), [(0, 5), (101_325, 8), (101_325, 0.5), (0, 0.01), (101_325, 0)])
+def test_a_change_in_a_file_is_judged_in_units_of_the_errors(baseline, change, model, how, outside, tmp_path):
+    def simulate(theta):
+        return baseline + theta[0] + theta[1] * TIMES + outside()
+
+    fit = functools.partial(run, simulate, baseline + SEEN, BOX, errors=model)
+    first = fit(budget=16, journal=tmp_path / "s.db")
+    outside(change)
+    fit = functools.partial(fit, **{how: tmp_path / "s.db" if how == "journal" else first})
+    assert is_noticed(fit, 22 if how == "journal" else 6) == (change > 0.1)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize("posterior", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_cap_on_one_side_of_the_answer_is_noticed(side, posterior, outside, tmp_path):
+    def simulate(theta):
+        return theta[0] + side * min(side * theta[1], outside()) * TIMES
+
+    outside(99)
+    fit = functools.partial(run, simulate, SEEN, BOX, posterior=posterior, journal=tmp_path / "s.db")
+    outside(side * fit(budget=(budget := 200 if posterior else 40)).theta[1] + 0.1)
+    assert is_noticed(fit, budget + 10)
+
+
+def test_a_change_in_the_small_values_counts_under_relative_errors(outside, tmp_path):
+    def simulate(theta):
+        return theta[0] * np.exp(-theta[1] * TIMES) + outside()
+
+    seen = simulate([10, 3]) * np.exp(0.1 * (SEEN - 10 - 3 * TIMES))
+    fit = functools.partial(
+        run, simulate, seen, [(1, 30), (1, 5)], errors=errors.LogNormal(), journal=tmp_path / "s.db"
+    )
+    fit(budget=30)
+    outside(1e-4)
+    assert is_noticed(fit, 36)
+
+
+def test_a_change_to_the_forecast_alone_is_noticed(outside, tmp_path):
+    def simulate(theta):
+        return np.r_[theta[0] + theta[1] * TIMES, theta[0] + outside()]
+
+    fit = functools.partial(run, simulate, np.r_[SEEN, np.nan], BOX, journal=tmp_path / "s.db")
+    fit(budget=20)
+    outside(1)
+    assert is_noticed(fit, 26)
+
+
+@pytest.mark.parametrize(("obeys", "change"), [(True, 0), (True, 0.3), (False, 0), (False, 8)])
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_a_noisy_simulator_is_tested_whether_or_not_it_obeys_its_seed(obeys, change, by_hand, outside, tmp_path):
+    def simulate(theta, rng):
+        return theta[0] + theta[1] * TIMES + outside() + (rng if obeys else own).standard_normal(14)
+
+    def told(budget):
+        study = rootcal.Study(SEEN, BOX, budget=budget, noisy=True, batch=3, seed=0, journal=tmp_path / "s.db")
+        while runs := study.ask():
+            assert len(runs) <= 3
+            for each in runs:
+                study.tell(each, simulate(each.theta, each.rng))
+        return study.result()
+
+    own = np.random.default_rng(0)
+    fit = told if by_hand else functools.partial(run, simulate, SEEN, BOX, journal=tmp_path / "s.db")
+    fit(budget=60)
+    outside(change)
+    assert is_noticed(fit, 72) == bool(change)
+
+
+def test_each_source_of_reused_runs_is_tested(outside):
+    fit = functools.partial(run, lambda theta: theta[0] + theta[1] * TIMES + outside(), SEEN, BOX, budget=14)
+    sound = fit(seed=1)
+    outside(40)  # none of these runs is near the answer
+    other = fit(seed=2)
+    outside(0)
+    assert is_noticed(functools.partial(fit, reuse=[sound, other]), 9)
+
+
+def test_a_test_whose_runs_all_fail_is_made_again(outside, tmp_path):
+    fit = functools.partial(run, lambda theta: None if outside() else line(theta), journal=tmp_path / "s.db")
+    fit(budget=20)
+    outside(1)
+    assert is_noticed(fit, 26)
+    outside(0)
+    assert not is_noticed(fit, 32)
+
+
+MODULES = {
+    "__init__": "",
+    "inner": "RATE = 1\ndef helper(a, b): return a - b  # remark",
+    "flow": "from .inner import helper\nclass Model:\n    SIZE = 1\n    def run(self, t): return helper(a=t, b=2)",
+    "main": """
+from . import inner
+from .flow import Model
+def relative(t): return Model().run(t) * Model.SIZE * inner.RATE
+def lazy(t):
+    from .flow import Model
+    return Model().run(t)
+""",
+}
+
+
+@pytest.mark.parametrize("name", ["relative", "lazy"])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("a=t, b=2", "b=t, a=2"), ("a - b", "b - a"), ("SIZE = 1", "SIZE = 2"), ("RATE = 1", "RATE = 2"), ("# ", "\n\n#")],
+)
+def test_an_edit_to_a_module_changes_the_digest_and_a_comment_does_not(name, old, new, tmp_path, monkeypatch):
+    def digest(folder, old, new):
+        (package := tmp_path / folder / "tidal").mkdir(parents=True)
+        for module, text in MODULES.items():
+            (package / f"{module}.py").write_text(text.replace(old, new))
+        monkeypatch.syspath_prepend(package.parent)
+        try:
+            return digest_of(getattr(importlib.import_module("tidal.main"), name))
+        finally:
+            for module in [module for module in sys.modules if module.startswith("tidal")]:
+                del sys.modules[module]
+
+    assert is_same(digest("before", old, old), digest("after", old, new)) == ("#" in new)
+
+
+def test_the_digest_is_the_same_in_every_process(script):
+    code = """
+import threading, pandas as pd
+from scipy import stats
+from rootcal._record.digest import digest_of
+NAMES, TABLE, LOCK = set("abcdefgh"), pd.DataFrame({"well": ["a", "b"], "level": [1, 2.5]}), threading.Lock()
+PRIOR, OWN = stats.norm(1, 2), np.random.default_rng()
+print(digest_of(lambda theta: (NAMES, TABLE, LOCK, PRIOR, OWN, line(theta))))"""
+    first, second = (process.communicate()[0] for process in [script(code), script(code)])
+    assert first == second and ".PRIOR" in first
+
+
+def test_the_call_round_a_lambda_is_no_part_of_it(tmp_path):
+    first = run(lambda theta: line(theta), journal=tmp_path / "s.db", budget=20)
+    assert str(run(lambda theta: line(theta), budget=20, journal=tmp_path / "s.db")) == str(first)

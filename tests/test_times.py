@@ -1,6 +1,7 @@
 """Each observation knows its series and its time, and one path reads every value."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 from conftest import OBSERVED, codes, line, run
+from dateutil import tz
 from numpy.testing import assert_allclose
 
 import rootcal
@@ -227,3 +229,164 @@ def test_a_column_of_the_same_table_serves_as_sigma_or_weights():
     expected = np.polyfit(table.index, table.level, 1, w=1 / table.sd)[::-1]
     for options in ({"errors": errors.Normal(table.sd)}, {"weights": 1 / table.sd}):
         assert_allclose(run(*arguments, **options).theta, expected, rtol=1e-4)
+
+
+TWO_YEARS = pd.date_range("2021-01-01", periods=730)
+DRIFT = 2 + 0.4 * np.linalg.cholesky(0.95 ** abs(np.subtract.outer(range(730), range(730)))) @ (
+    np.random.default_rng(0).standard_normal(730)
+)
+
+
+def calendar(dates, **parts):
+    return pd.MultiIndex.from_arrays([getattr(dates, part) for part in parts.values()], names=list(parts))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        calendar(TWO_YEARS, Year="year", Mnth="month", Day="day"),
+        calendar(TWO_YEARS[:150], Year="year", Mo="month", Day="day"),
+        calendar(TWO_YEARS[:150], Mo="month", Day="day"),
+        calendar(TWO_YEARS, YYYY="year", MM="month", DD="day"),
+        calendar(TWO_YEARS, year="year", month="month", Dy="day"),
+        calendar(pd.date_range("1990", periods=96, freq="MS"), Year="year", Mnth="month"),
+        calendar(pd.date_range("2021", periods=240, freq="h"), date="date", Hr="hour"),
+    ],
+    ids=lambda labels: "-".join(labels.names),
+)
+def test_a_part_of_the_date_is_not_taken_for_a_series_in_silence(labels):
+    with pytest.warns(UserWarning, match="pd.to_datetime"):
+        result = level_of(pd.Series(DRIFT[: len(labels)], labels), errors=errors.Autocorrelated(0.95, 0.4))
+    assert "unmatched" in codes(result)
+
+
+def test_the_advice_on_parts_of_a_date_works():
+    dates = pd.to_datetime({"year": TWO_YEARS.year, "month": TWO_YEARS.month, "day": TWO_YEARS.day})
+    result = level_of(pd.Series(DRIFT, dates), errors=errors.Autocorrelated(0.95, 0.4))
+    assert_allclose(result.stderr, 0.090, atol=5e-4)
+    plots = pd.Series(WELLS.reshape(16, 10)[:12].ravel(), pd.MultiIndex.from_product([range(1, 13), range(10)]))
+    assert "'plot_id'" in str(level_of(plots.rename_axis(["plot", "t"])))
+    assert "12 series of 10 times." in str(level_of(plots.rename_axis(["plot_id", "t"])))
+
+
+CDC = pd.DataFrame({"year": [2025] * 34 + [2026] * 30, "week": [*range(20, 54), *range(1, 31)]})
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.MultiIndex.from_frame(CDC.rename(columns=str.upper)),
+        100 * CDC.year + CDC.week,
+        CDC.year.astype(str) + "-W" + CDC.week.astype(str),
+    ],
+    ids=["columns", "digits", "text"],
+)
+def test_a_week_that_iso_lacks_is_named_with_a_line_that_settles_it(labels):
+    with pytest.raises(ValueError, match="2025 has no week 53") as refusal:
+        level_of(pd.Series(DRIFT[:64], labels), errors=errors.Autocorrelated(0.95, 0.4))
+    dates = eval(re.search(r"pd.to_datetime.*'D'\)", str(refusal.value))[0], {"pd": pd, **CDC})
+    assert dates.tolist() == pd.date_range("2025-05-11", periods=64, freq="7D").tolist()  # as the CDC's calendar has it
+
+
+@pytest.mark.parametrize(
+    ("step", "frequency", "start"),
+    [("D", "W", "2021-03-01"), ("D", "W", "2021-03-03"), ("D", "MS", "2021-03-01"), ("h", "D", "2021-03-01")],
+)
+@pytest.mark.parametrize("wrap", [pd.Series, pd.Series.to_frame, lambda series: series.to_xarray()])
+@pytest.mark.filterwarnings("ignore:.*the observed dates have the frequency")
+def test_totals_over_periods_are_not_matched_with_single_steps_in_silence(step, frequency, start, wrap):
+    def fine(theta):
+        return pd.Series(theta[0], pd.date_range(start, periods=84, freq=step, name="date"), name="cases")
+
+    totals = fine([10]).resample(frequency).sum()
+    try:
+        result = run(lambda theta: wrap(fine(theta)), wrap(totals), [(0, 400)], budget=8)
+        said = result.warnings[codes(result).index("unmatched")]
+    except ValueError as error:
+        said = str(error)
+    assert f".resample({totals.index.freqstr!r}).sum()" in said
+    result = run(lambda theta: wrap(fine(theta).resample(frequency).sum()), wrap(totals), [(0, 400)], budget=12)
+    assert result.params["theta0"] == pytest.approx(10) and "unmatched" not in codes(result)
+
+
+def test_readings_of_a_finer_output_are_matched_as_they_are():
+    def daily(theta):
+        return pd.Series(theta[0] * np.arange(1.0, 85), pd.date_range("2021-03-01", periods=84))
+
+    for seen, model in (
+        (daily([10])[::7], None),
+        (daily([10]).iloc[[0, 7, 14, 21]], None),
+        (daily([10]).resample("W").last(), errors.Cumulative(errors.Poisson())),
+    ):
+        result = run(daily, seen, [(1, 90)], errors=model, budget=25)
+        assert result.params["theta0"] == pytest.approx(10, rel=1e-4) and "unmatched" not in codes(result)
+        assert "not with a total" in str(result)
+
+
+@pytest.mark.parametrize("model", [errors.Cumulative(errors.Poisson()), errors.Autocorrelated(0.5, 3)])
+@pytest.mark.parametrize("saved", [slice(None, None, -1), np.random.default_rng(0).permutation(14)])
+def test_old_row_numbers_are_not_times(saved, model):
+    table = pd.DataFrame({"t": range(14), "total": np.random.default_rng(0).poisson(9, 14).cumsum()})
+    again = table.iloc[saved].reset_index(drop=True).sort_values("t")
+    clean, result = (
+        run(lambda theta: theta[0] * np.arange(1, 15), each.total, [(1, 30)], errors=model, budget=15)
+        for each in (table, again)
+    )
+    assert str(result) == str(clean) and result.labelled().index.equals(again.index)
+
+
+def test_an_index_whose_order_the_values_contradict_is_doubted():
+    shuffled = pd.Series(DRIFT[:200]).sample(frac=1, random_state=0)
+    sorted_anew = pd.Series(DRIFT[:200], shuffled.index + 5)
+    for observed, mended in (
+        (shuffled, shuffled.rename_axis("time")),
+        (sorted_anew, sorted_anew.reset_index(drop=True)),
+    ):
+        with pytest.warns(UserWarning, match=r"reset_index.*rename_axis"):
+            assert "unmatched" in codes(level_of(observed, errors=errors.Autocorrelated(0.95, 0.4)))
+        result = level_of(mended, errors=errors.Autocorrelated(0.95, 0.4))
+        assert_allclose(result.theta, generalised(DRIFT[:200], 0.95 ** abs(np.subtract.outer(*[range(200)] * 2)), 1)[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "times", "first"),
+    [
+        ("time", np.arange(1, 21) / 20, 12),
+        ("week", np.arange(1, 21), 12),
+        ("week", np.r_[43:53, 1:11], 0),
+        ("month", np.r_[10:13, 1:10], 0),
+    ],
+)
+def test_times_are_sorted_unless_they_run_past_the_end_of_a_year(name, times, first):
+    seen = pd.Series(WELLS[0, : len(times)], pd.Index(times, name=name))
+    result = level_of(pd.concat([seen.iloc[first:], seen.iloc[:first]]), errors=errors.Autocorrelated(0.9, 0.3))
+    exact = generalised(seen.to_numpy(), 0.9 ** LAGS[: len(times), : len(times)], 0.3)
+    assert_allclose([*result.theta, *result.stderr], exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        *(TEN.tz_convert(zone) for zone in (tz.gettz("Europe/London"), tz.tzutc(), tz.tzoffset("X", -9000), "+05:30")),
+        TEN.as_unit("s"),
+        pd.interval_range(0, 10),
+        pd.CategoricalIndex(list("abcdefghij")),
+    ],
+    ids=lambda index: str(index.dtype),
+)
+def test_the_users_own_index_comes_back_on_a_band(index, tmp_path):
+    result = run(observed=pd.Series(OBSERVED + np.sin(np.arange(10) ** 2), index), journal=tmp_path / "s.db", budget=30)
+    for labelled, end in zip(result.labelled(result.band()), result.band(), strict=True):
+        pd.testing.assert_series_equal(labelled, pd.Series(end, index))
+    if isinstance(index, pd.DatetimeIndex):
+        stored = rootcal.load(tmp_path / "s.db").labelled().index
+        assert [day.isoformat() for day in stored] == [day.isoformat() for day in index]
+
+
+def test_the_summary_has_as_many_digits_as_the_error_calls_for():
+    seen = 1_700_008_123 + 17 * 10**0.5 * np.sin(np.arange(10) ** 2)
+    bounds = {"peak": (1.7e9, 1.70001e9), "start": 1_700_000_060}
+    result = run(lambda theta: np.full(10, theta["peak"]), seen, bounds, errors=errors.Normal(17 * 10**0.5))
+    peak, start = (row.split() for row in str(result).splitlines()[1:3])
+    assert_allclose([float(peak[i]) for i in (1, 3, 5)], [result.theta[0], *result.interval()[0]], rtol=0, atol=1)
+    assert (peak[2], start[1]) == ("17", "1700000060")

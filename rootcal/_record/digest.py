@@ -105,7 +105,7 @@ def _imported(nodes: Iterable[ast.AST], package: str | None, found: dict[str, st
 # %% ../../nbs/record/digest.ipynb #ada81eb4
 _SOURCE = "()"  # the name of a function's text among its parts
 _MOST_ITEMS = 200  # of a container that is taken item by item
-_WRAPPERS = partial, partialmethod, MethodType, property, cached_property
+_WRAPPERS = partial, partialmethod, MethodType, staticmethod, classmethod, property, cached_property
 
 
 def _is_own(module: str | None, home: str) -> bool:

@@ -130,7 +130,7 @@ class _Comparison:
         if not exact and min(distances) > _BEYOND * self.scatter:
             worst = min(distances)
         if worst > _NEGLIGIBLE:
-            return f"by {worst:.2g} times the size of the errors"
+            return f"by {float(f'{worst:.2g}'):,g} times the size of the errors"
         unobserved = any(self.differ_unobserved(*pairs[place]) for place in exact)
         return "in values that were not observed" if unobserved else ""
 
@@ -159,10 +159,10 @@ def departure(ledger: Ledger) -> str:
     batches = [batch for batch in _batches(ledger) if not all(_is_identical(*pair) for pair in batch)]
     with one_thread():
         fault = next(filter(None, map(_Comparison(ledger).fault, batches)), "") if batches else ""
-    rounded = ", or the reused runs were rounded" * bool(ledger.plan.reused)
+    rounded = " Or the reused runs were saved with too few digits." * bool(ledger.plan.reused)
     return fault and (
-        f"{_CHANGED}{rounded}: a stored run was made again, and its output differed {fault}. Start a new journal, and "
-        "leave reuse out."
+        f"{_CHANGED}. A stored run was made again, and its output differed {fault}. Start a new journal, and leave "
+        f"reuse out.{rounded}"
     )
 
 
