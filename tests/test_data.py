@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from conftest import METHODS, OBSERVED, line, run
 from numpy.testing import assert_allclose, assert_array_equal
+from seeds import usually
 
 import rootcal
 
@@ -58,6 +59,7 @@ def test_every_form_of_data_gives_the_same_answer(observed, shape, tmp_path):
     assert result.plot().png().startswith(b"\x89PNG")
 
 
+@usually
 def test_unsigned_counts_do_not_wrap_around():
     result = run(lambda t: np.round(100 * line(t) + 1000).astype(np.uint16), (100 * OBSERVED + 1000).astype(np.uint16))
     assert_allclose(result.theta, [2, 0.5], atol=0.01)
@@ -141,12 +143,14 @@ def test_weights_give_weighted_least_squares():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("scale", [1e-20, 1e20, 1e170])
+@usually
 def test_the_scale_of_the_output_does_not_matter(method, scale):
     result = run(lambda t: scale * line([t[0], 0.5]), scale * OBSERVED, [(0, 5)], method=method, budget=15)
     assert_allclose(result.theta, 2, atol=0.02)
 
 
 @pytest.mark.parametrize("method", METHODS)
+@usually
 def test_a_tiny_log_range(method):
     result = run(
         lambda t: np.log10(t["k"]), np.log10(3e-17), {"k": rootcal.Log(1e-19, 1e-14)}, method=method, budget=15
@@ -156,6 +160,7 @@ def test_a_tiny_log_range(method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("noisy", [False, True])
+@usually
 def test_an_optimum_on_a_bound(method, noisy):
     def simulate(t, rng):
         return t[0] + noisy * 0.001 * rng.standard_normal(3)
@@ -167,6 +172,7 @@ def test_an_optimum_on_a_bound(method, noisy):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("noisy", [False, True])
+@usually
 def test_integer_and_fixed_parameters(method, noisy):
     def simulate(t, rng):
         assert type(t["beds"]) is int and type(t["off"]) is int and t["off"] == 0 and t["gain"] == 0.1
@@ -192,6 +198,7 @@ def test_a_perfect_start_is_returned(method):
     assert result.rmse == 0
 
 
+@usually
 def test_a_parameter_with_no_effect_is_named_under_noise():
     def simulate(t, rng):
         return line([t["level"], t["slope"]]) + rng.standard_normal(10)
@@ -227,6 +234,7 @@ def test_the_package_and_a_worker_start_with_little(module, unwanted):
     assert not {unwanted, "threadpoolctl"} & set(loaded)
 
 
+@usually
 def test_many_outputs_take_a_small_multiple_of_their_memory():
     x = np.linspace(0, 1, 100_000)
     tracemalloc.start()

@@ -11,6 +11,7 @@ from conftest import BOUNDS, OBSERVED, codes, line, noisy_line, run, story
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import curve_fit, minimize
+from seeds import usually
 
 import rootcal
 from rootcal import errors
@@ -33,6 +34,7 @@ def agrees(result, theta, stderr, rtol=0.02):
     assert_allclose(result.stderr, stderr, rtol=rtol)
 
 
+@usually
 def test_counts_agree_with_statsmodels():
     counts = drawn().negative_binomial(5, 5 / (5 + growth([3, -0.9])))
     theirs = sm.GLM(counts, DESIGN, sm.families.NegativeBinomial(alpha=1 / 5)).fit()
@@ -50,6 +52,7 @@ def test_counts_agree_with_statsmodels():
     assert (result.band(prediction=True)[1] <= trials).all()
 
 
+@usually
 def test_autocorrelation_spans_gaps_and_uneven_dates():
     days = np.sort(drawn().choice(90, 40, replace=False))
     covariance = 0.3**2 * 0.8 ** abs(np.subtract.outer(days, days))
@@ -67,6 +70,7 @@ def test_autocorrelation_spans_gaps_and_uneven_dates():
     agrees(as_text, theirs.params, theirs.bse)
 
 
+@usually
 def test_each_series_gets_its_own_scale_and_so_its_weight():
     sizes = {"fine": 0.01, "coarse": 300}
     seen = {
@@ -85,6 +89,7 @@ def test_each_series_gets_its_own_scale_and_so_its_weight():
     assert_allclose(exact.theta, [2, 0.5], rtol=1e-6)
 
 
+@usually
 def test_a_given_sigma_sets_the_error_bars_and_is_matched_by_label():
     sigma, days = np.linspace(0.1, 1, 10), pd.date_range("2025", periods=10)
     theta, covariance = curve_fit(lambda _, *t: line(t), None, OBSERVED, [1, 1], sigma, absolute_sigma=True)
@@ -95,6 +100,7 @@ def test_a_given_sigma_sets_the_error_bars_and_is_matched_by_label():
     agrees(one, 2, 0.025)
 
 
+@usually
 def test_outliers_are_named_and_student_t_ignores_them():
     y = DESIGN @ [2, 0.5] + 0.1 * drawn().standard_normal(40) + 4 * (np.arange(40) == 17)
     plain, robust = (run(lambda t: DESIGN @ t, y, errors=model, budget=60) for model in (None, errors.StudentT()))
@@ -111,6 +117,7 @@ def test_outliers_are_named_and_student_t_ignores_them():
         (stats.expon(scale=0.05), (-1, 2)),
     ],
 )
+@usually
 def test_a_prior_gives_the_peak_of_the_posterior(prior, bound):
     y = OBSERVED + 0.8 * drawn().standard_normal(10)
 
@@ -123,6 +130,7 @@ def test_a_prior_gives_the_peak_of_the_posterior(prior, bound):
     agrees(result, best, stderr, rtol=0.05)
 
 
+@usually
 def test_a_skewed_prior_is_flagged_and_a_pointed_one_narrows_the_interval():
     options = {"observed": OBSERVED + 0.1 * drawn().standard_normal(10), "errors": errors.Normal(0.1), "budget": 80}
     skewed = run(
@@ -137,6 +145,7 @@ def test_a_skewed_prior_is_flagged_and_a_pointed_one_narrows_the_interval():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@usually
 def test_an_estimated_scale_survives_a_wild_value_and_a_noisy_simulator(seed):
     x, chance = np.arange(30), drawn(1).standard_normal(30)
 
@@ -153,6 +162,7 @@ def test_an_estimated_scale_survives_a_wild_value_and_a_noisy_simulator(seed):
     assert 0.2 < noisy.errors.sigma < 0.35
 
 
+@usually
 def test_a_prior_determines_what_the_data_cannot():
     y = OBSERVED + 0.1 * drawn().standard_normal(10)
     result = run(lambda t: line(t[:2]), y, [*BOUNDS, (0, 9)], priors={"theta2": stats.norm(4, 0.5)}, budget=80)
@@ -161,6 +171,7 @@ def test_a_prior_determines_what_the_data_cannot():
     assert_allclose(result.interval()[2], stats.norm(4, 0.5).interval(0.95), rtol=0.01)
 
 
+@usually
 def test_the_simulators_noise_is_counted_once():
     counts = drawn(3).poisson(growth([3, -0.5]))
     theirs = sm.GLM(counts, DESIGN, sm.families.Poisson()).fit()
@@ -169,6 +180,7 @@ def test_the_simulators_noise_is_counted_once():
     assert_allclose(result.stderr, theirs.bse, rtol=0.2)
 
 
+@usually
 def test_a_search_goes_on_where_the_model_predicts_nothing():
     counts = drawn().poisson(DESIGN @ [3, 5])
     result = run(
@@ -260,6 +272,7 @@ def test_every_shape_of_data_has_bands_and_plots(shape, model):
     assert repr(copy) == repr(result) and (copy.sample(3, seed=0) == result.sample(3, seed=0)).all()
 
 
+@usually
 def test_a_search_over_many_rows_has_a_band_at_the_rows_that_it_ran():
     x = drawn().uniform(0, 9, 1000)
     result = run(lambda t, x: t[0] + t[1] * x, 2 + 0.5 * x + drawn(1).standard_normal(1000), inputs=x, budget=300)
@@ -288,6 +301,7 @@ def test_samples_keep_the_correlation_the_bounds_and_the_kinds():
 @pytest.mark.parametrize(
     ("method", "bounds", "advice"), [("auto", (1, 2), "posterior=True"), ("root", (1.1, 1.5), r"result\.sample")]
 )
+@usually
 def test_a_band_that_is_far_from_linear_says_so_with_advice_that_can_be_taken(method, bounds, advice):
     x = np.r_[X, 4.1, 400]
     y = np.r_[np.sin(1.3 * X) + 0.1 * drawn().standard_normal(40), np.nan, np.nan]
@@ -323,6 +337,7 @@ def test_a_study_with_errors_resumes_bit_for_bit_and_refuses_others(simulate, mo
             rootcal.Study(y, BOUNDS, journal=tmp_path / "s.db", **options | {name: other})
 
 
+@usually
 def test_known_errors_test_the_fit_and_seldom_accuse_a_sound_one():
     def verdict(counts):
         return codes(run(growth, counts, [(0, 6), -0.9], errors=errors.Poisson(), budget=20))

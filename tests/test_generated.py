@@ -13,7 +13,7 @@ README = (ROOT / "README.md").read_text(encoding="utf-8")
 
 
 def modules(root):
-    return {path.relative_to(root).as_posix(): path.read_bytes() for path in (root / "rootcal").rglob("*.py")}
+    return {path.relative_to(root).as_posix(): path.read_text("utf-8") for path in (root / "rootcal").rglob("*.py")}
 
 
 def words(markdown):

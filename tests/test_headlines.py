@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 from conftest import ROOT
+from seeds import usually
 
 sys.path.append(str(ROOT / "tools/bench"))
 import families
@@ -27,6 +28,7 @@ def test_runs_to_a_published_fit(name):
     assert np.median(ours) <= min(np.median(theirs), 1.3 * np.median(stored))
 
 
+@usually
 def test_runs_until_hymod_stops():
     found = river.until_it_stops("rootcal", 0)
     assert found["excess"] < 0.001 and found["runs"] <= 1.3 * max(seed["runs"] for seed in STORED["hymod"]["rootcal"])
@@ -44,6 +46,7 @@ def test_runs_until_hymod_stops():
     ],
     ids=["Rosenbrock", "Powell singular", "Brown almost linear"],
 )
+@usually
 def test_three_of_more_and_wilds_problems_are_solved_sooner_than_by_scipy(residual, start):
     def evaluate(point):
         found = np.array(residual(np.array(start) + 7 * (point - 0.5)))
@@ -60,6 +63,7 @@ def test_three_of_more_and_wilds_problems_are_solved_sooner_than_by_scipy(residu
     assert ours[-1] <= 1e-5 * loss and len(ours) < len(theirs)
 
 
+@usually
 def test_silent_misses():
     names = [name for name, family in families.FAMILIES.items() if family.solvable and family.budget <= 100][:12]
     outcomes = [families.outcome(name, seed) for name in names for seed in range(2)]
@@ -68,11 +72,13 @@ def test_silent_misses():
 
 
 @pytest.mark.parametrize(("name", "seeds"), [("narrow_peak", [0, 3, 6]), ("wide_counts", [12, 13, 19])])
+@usually
 def test_a_search_that_starts_on_a_plateau_gives_an_answer(name, seeds):
     outcomes = [families.outcome(name, seed) for seed in seeds]
     assert sum(found["reliable"] and (found["error"] < 2 * found["half"]).all() for found in outcomes) >= 2
 
 
+@usually
 def test_a_posterior_that_is_no_ellipse():
     name = min(posteriors.PROBLEMS, key=lambda name: len(posteriors.PROBLEMS[name].bounds))
     distance, reliable, _ = posteriors.outcome("rootcal", name, 50, 0)

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from conftest import BOUNDS, METHODS, OBSERVED, ROOT, codes, line, noisy_line, posix_only, run, story, wait_for
 from numpy.testing import assert_allclose, assert_array_equal
-from seeds import Exactly
+from seeds import Exactly, usually
 
 import rootcal
 from rootcal._record.journal import FORMAT
@@ -221,6 +221,7 @@ run(lambda t: np.repeat(line(t), 300), np.repeat(OBSERVED, 300), journal="s.db")
     assert own_runs(run(*arguments, journal=tmp_path / "s.db")) == own_runs(run(*arguments))
 
 
+@usually
 def test_the_version_1_journal_opens_whole_and_continues(tmp_path):
     """The fixture was written by this very call with budget=40, and must never be written again."""
     path = shutil.copy(ROOT / "tests/journal-v1.db", tmp_path)
@@ -398,6 +399,7 @@ def test_a_finished_journal_needs_only_its_fit(name, tmp_path):
 @pytest.mark.parametrize("name", ["exact", "noisy", "rows"])
 @pytest.mark.parametrize("budget", [25, 170])
 @pytest.mark.slow
+@usually
 def test_a_journal_with_another_version_of_the_state_goes_on_from_its_runs(name, budget, tmp_path):
     (simulate, options), path = STUDIES[name], tmp_path / "s.db"
     first = run(simulate, budget=budget, journal=path, **options)

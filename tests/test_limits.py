@@ -9,6 +9,7 @@ import pytest
 from conftest import OBSERVED, codes, line, run
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from seeds import usually
 from statsmodels.tools.numdiff import approx_hess
 
 import rootcal
@@ -98,6 +99,7 @@ def maximised(name, seen):
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
+@usually
 def test_the_fit_is_that_of_the_likelihood_and_the_posterior_agrees(name, tmp_path):
     model, simulate, draw, *_ = CASES[name]
     theta, stderr = maximised(name, seen := draw(np.random.default_rng(0)))
@@ -115,6 +117,7 @@ def test_the_fit_is_that_of_the_likelihood_and_the_posterior_agrees(name, tmp_pa
 
 @pytest.mark.parametrize("name", ["below", "combined", "totals", "normal totals", "covariance"])
 @pytest.mark.slow
+@usually
 def test_intervals_and_forecasts_hold(name):
     model, simulate, draw, *_ = CASES[name]
     held = []
@@ -130,6 +133,7 @@ def test_intervals_and_forecasts_hold(name):
 
 
 @pytest.mark.parametrize("name", ["counts", "totals", "combined and known"])
+@usually
 def test_they_work_with_a_noisy_simulator(name):
     model, simulate, draw, *_ = CASES[name]
     theta, stderr = maximised(name, seen := draw(np.random.default_rng(0)))
@@ -144,6 +148,7 @@ def test_they_work_with_a_noisy_simulator(name):
         assert_allclose(result.stderr, stderr, rtol=0.2)
 
 
+@usually
 def test_a_future_total_starts_from_the_last():
     seen = np.where(TIMES < 5, CASES["totals"][2](np.random.default_rng(0)), np.nan)
     result, first = run(totals, seen, BOUNDS, errors=errors.Cumulative(errors.Poisson())), np.isfinite(seen).sum()
@@ -161,12 +166,14 @@ def test_a_forecast_has_its_own_weights():
 
 @pytest.mark.parametrize("model", [errors.Poisson(), errors.NegativeBinomial(), errors.Autocorrelated(), None])
 @pytest.mark.slow
+@usually
 def test_running_totals_are_recognised(model):
     for seed in range(3):
         result = run(totals, CASES["totals"][2](np.random.default_rng(seed)), BOUNDS, errors=model, budget=60)
         assert "cumulative" in codes(result) and "Autocorrelated" not in " ".join(result.warnings)
 
 
+@usually
 def test_counts_that_grow_fast_are_not_taken_for_totals():
     def growth(theta):
         return theta[0] * np.exp(theta[1] * np.arange(12))
@@ -207,6 +214,7 @@ UNSTATED = {
 
 
 @pytest.mark.parametrize("name", UNSTATED)
+@usually
 def test_a_limit_that_was_not_stated_is_noticed_and_the_advice_works(name):
     seen, model, limit = UNSTATED[name]
     result, [(side, value)] = run(decay, seen, BOUNDS, errors=model), limit.items()
@@ -302,6 +310,7 @@ def test_a_zero_before_the_dose_does_not_switch_off_the_additive_error():
     assert_allclose([dosed.errors.additive, *dosed.theta], [plain.errors.additive, *plain.theta], rtol=0.02)
 
 
+@usually
 def test_totals_are_recognised_with_a_correction_or_across_a_new_year():
     seen, weeks = CASES["totals"][2](np.random.default_rng(0))[:30], pd.Index(np.r_[40:53, 1:18], name="week")
     for observed in (np.where(np.arange(30) == 12, seen[11] - 1, seen), pd.Series(seen, weeks)):
@@ -315,6 +324,7 @@ def test_totals_that_start_late_need_their_empty_rows():
     assert run(lambda theta: pd.Series(totals(theta), TIMES), seen.reindex(TIMES), **options).reliable
 
 
+@usually
 def test_a_few_doubling_counts_need_strong_evidence_to_be_called_totals():
     def doubling(theta):
         return theta[0] * np.exp(theta[1] * np.arange(7))
@@ -324,6 +334,7 @@ def test_a_few_doubling_counts_need_strong_evidence_to_be_called_totals():
     assert not any("cumulative" in codes(result) for result in results)
 
 
+@usually
 def test_a_few_doubling_totals_do_not_pass_without_a_word():
     def so_far(theta):
         return (theta[0] * np.exp(theta[1] * np.arange(7))).cumsum()
@@ -334,6 +345,7 @@ def test_a_few_doubling_totals_do_not_pass_without_a_word():
     assert len(asked) >= 8 and all(result.reliable and "errors.Cumulative(" in str(result) for result in asked)
 
 
+@usually
 def test_an_unknown_sigma_widens_the_error_of_a_mostly_censored_mean():
     seen = np.random.default_rng(0).standard_normal(300)
     result = run(lambda theta: np.full(300, theta[0]), seen, [(-5, 5)], errors=errors.Censored(errors.Normal(), 1))

@@ -9,6 +9,7 @@ import pytest
 from conftest import BOUNDS, OBSERVED, line, run, story
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from seeds import usually
 
 import rootcal
 from rootcal import Integer, Log, Ordered, Shares, Vector, errors
@@ -30,6 +31,7 @@ def exponentials(theta):
 
 @pytest.mark.parametrize("truth", [[0.3, 0.1, 0.2, 0.15, 0.05, 0.2], [0.9, 0.02, 0.02, 0.02, 0.02, 0.02]])
 @pytest.mark.parametrize("seed", range(2))
+@usually
 def test_six_shares_are_those_of_constrained_least_squares(truth, seed):
     seen = SOURCES @ truth + 0.003 * np.random.default_rng(seed).standard_normal(30)
     result = run(mixture, seen, {"mix": Shares(6)}, budget=90, errors=errors.Normal(0.003), seed=seed)
@@ -42,6 +44,7 @@ def test_six_shares_are_those_of_constrained_least_squares(truth, seed):
     assert_allclose(result.sample(50, 0).sum(1), 1)
 
 
+@usually
 def test_a_share_of_zero_is_named_and_has_a_posterior():
     seen, labels = (
         SOURCES[:, :3] @ [0.5, -0.05, 0.55] + 0.05 * np.resize(NOISE * (-1) ** np.arange(10), 30),
@@ -57,6 +60,7 @@ def test_a_share_of_zero_is_named_and_has_a_posterior():
     assert_allclose(whole.posterior["mix"][0].mean(0), np.average(draws, 0, weights), atol=0.003)
 
 
+@usually
 def test_with_data_that_say_nothing_the_posterior_is_flat_on_what_is_allowed():
     bounds = {"mix": Shares(4), "at": Ordered((2, 5), 3), "days": Ordered(Integer(1, 4), 2), "level": (-5, 5)}
     result = run(lambda t: np.full(10, t["level"]), NOISE, bounds, errors=KNOWN, posterior=True, budget=150)
@@ -67,6 +71,7 @@ def test_with_data_that_say_nothing_the_posterior_is_flat_on_what_is_allowed():
     assert "mix[3] follows its prior" in " ".join(str(result).split())
 
 
+@usually
 def test_ordered_rates_have_no_mirror_modes():
     truth, bounds = [1.0, 2.0, 0.2, 3.0], {"sizes": Vector((0.1, 5), 2), "rates": Ordered(Log(0.01, 20), 2)}
 
@@ -86,6 +91,7 @@ def test_ordered_rates_have_no_mirror_modes():
     assert len(whole.plot("parameters").axes) == 16 and result.explore().picture.value
 
 
+@usually
 def test_different_priors_close_the_range_of_ordered_values():
     options = {"priors": {"v": [stats.lognorm(1, scale=0.3), stats.lognorm(1, scale=3)]}, "errors": errors.Normal(1)}
     opened, closed = (
@@ -96,6 +102,7 @@ def test_different_priors_close_the_range_of_ordered_values():
     assert_allclose([opened.theta, opened.stderr], [closed.theta, closed.stderr], rtol=0.01)
 
 
+@usually
 def test_whole_numbers_can_be_ordered():
     def ramps(theta):
         assert theta["days"].dtype.kind == "i" and (np.diff(theta["days"]) > 0).all()
@@ -170,6 +177,7 @@ HISTOGRAM = stats.rv_histogram((np.diff(stats.norm(1.5, 0.2).cdf(EDGES)), EDGES)
     ],
     ids=lambda prior: type(prior).__name__,
 )
+@usually
 def test_any_distribution_is_a_prior(prior, tmp_path):
     covariance = np.linalg.inv(DESIGN.T @ DESIGN + np.diag([25, 0]))
     options = {"observed": SEEN, "errors": KNOWN, "priors": {"theta0": prior}, "journal": tmp_path / "a.db"}
@@ -179,6 +187,7 @@ def test_any_distribution_is_a_prior(prior, tmp_path):
     assert_allclose(result.stderr, np.sqrt(covariance.diagonal()), rtol=0.05)
 
 
+@usually
 def test_the_posterior_keeps_a_histograms_steps():
     prior = stats.rv_histogram(([3, 0, 1], [0, 1, 2, 3]), density=False)
     options = {"errors": errors.Normal(100), "priors": {"theta0": prior}, "posterior": True, "budget": 60}
@@ -195,12 +204,14 @@ def test_the_posterior_keeps_a_histograms_steps():
         (stats.poisson(2), Integer(0, np.inf), 2),
     ],
 )
+@usually
 def test_priors_on_whole_numbers(prior, bound, best):
     result = run(observed=SEEN, bounds=[bound, (-1, 2)], errors=KNOWN, priors={"theta0": prior}, budget=60)
     assert result.params["theta0"] == best and type(result.params["theta0"]) is int
 
 
 @pytest.mark.parametrize("bound", [(0, np.inf), (-np.inf, np.inf), Log(0, np.inf)])
+@usually
 def test_a_prior_closes_an_open_range(bound):
     prior = stats.lognorm(1, scale=2)
     best = optimize.minimize(lambda theta: np.sum((SEEN - line(theta)) ** 2) / 2 - prior.logpdf(theta[0]), [2, 0.5]).x
@@ -208,6 +219,7 @@ def test_a_prior_closes_an_open_range(bound):
     assert result.reliable and (abs(result.theta - best) < 0.01 * result.stderr).all()
 
 
+@usually
 def test_a_log_uniform_prior_is_named_as_the_cause_and_log_bounds_mend_it():
     options = {"observed": OBSERVED + 3 * NOISE, "errors": errors.Normal(3), "budget": 80}
     priors = {"theta1": stats.loguniform(1e-6, 2)}
@@ -230,6 +242,7 @@ def test_bounds_may_be_a_table(bounds):
     assert run(lambda theta: line([theta["a"], theta["b"]]), bounds=bounds).params == pytest.approx({"a": 2, "b": 0.5})
 
 
+@usually
 def test_a_prior_with_gaps_is_doubted_only_if_the_data_leave_a_choice():
     options = {
         "bounds": [Integer(0, 5), (-1, 2)],

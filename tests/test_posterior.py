@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from seeds import usually
 
 import rootcal
 from rootcal import errors
@@ -84,6 +85,7 @@ MODELS = {  # the model, its unknowns with their scales and grids, and the log d
 
 
 @pytest.mark.parametrize("name", MODELS)
+@usually
 def test_every_error_model_with_its_unknowns_and_a_prior_on_a_log_scale(name):
     (model, unknowns, log_likelihood), prior = MODELS[name], stats.gamma(3, scale=0.2)
     options = {"errors": model, "priors": {"rate": prior} if model else None}
@@ -98,6 +100,7 @@ def test_every_error_model_with_its_unknowns_and_a_prior_on_a_log_scale(name):
     assert_matches(draws, [middles(*np.log([0.2, 5])), *(grid for _, grid in unknowns.values())], log_density)
 
 
+@usually
 def test_series_have_their_own_scales_and_bands_are_those_of_students_t():
     rng, x = np.random.default_rng(1), np.arange(8.0)
     seen = {"a": np.where(x < 7, 2 * x + rng.normal(0, 1, 8), np.nan), "b": 3 + rng.normal(0, 0.1, 8)}
@@ -130,6 +133,7 @@ def test_a_linear_model_has_the_normal_posterior_of_least_squares(d, spare, log_
     assert not any("posterior" in code for code in codes(result))
 
 
+@usually
 def test_a_forecast_follows_a_parameter_that_the_data_do_not_see():
     def simulate(t):
         return [t["a"], t["a"], np.exp(t["a"] + 2 * np.sin(t["b"]))]
@@ -141,6 +145,7 @@ def test_a_forecast_follows_a_parameter_that_the_data_do_not_see():
     assert result.reliable and "b follows its prior" in str(result)
 
 
+@usually
 def test_an_integer_gives_each_value_its_share():
     def simulate(t):
         return t["level"] * stats.gamma.cdf(TIME, t["stages"])
@@ -165,6 +170,7 @@ def test_few_whole_numbers_are_all_run_and_need_no_more():
     )
 
 
+@usually
 def test_two_narrow_modes_get_their_shares():
     result = fit(lambda t: [t[0] ** 2, t[1]], [4, 0], [(-3, 4), (-1, 1)], 120, errors=errors.Normal(0.01))
     assert result.reliable and "two modes, 50% each" in str(result)
@@ -172,11 +178,13 @@ def test_two_narrow_modes_get_their_shares():
     assert_allclose(abs(result.posterior["theta0"]).std(), 0.01 / 4, rtol=0.1)
 
 
+@usually
 def test_descents_that_each_find_a_new_mode_are_not_enough():
     result = fit(np.sin, [0, 0], [(0, 30)] * 2, 100, errors=errors.Normal(0.01))
     assert "posterior-modes" in codes(result) and not result.reliable
 
 
+@usually
 def test_the_posterior_ends_where_runs_fail():
     def works(level, rate):
         return level + 10 * rate < 27
@@ -186,6 +194,7 @@ def test_the_posterior_ends_where_runs_fail():
     assert "it ends where runs fail" in " ".join(str(result).split()) and codes(result) == ["failed-runs"]
 
 
+@usually
 def test_accidents_leave_no_holes_and_do_not_fail_the_check():
     chance = np.random.default_rng(0)
     result = fit(lambda t: rise(t) if chance.random() > 0.3 else None, budget=200, noisy=False)
@@ -216,6 +225,7 @@ def test_batches_resume_from_a_journal_to_the_same_draws(tmp_path):
 
 
 @pytest.mark.parametrize("how", ["reuse", "journal"])
+@usually
 def test_the_advice_of_an_ordinary_fit_goes_on_from_its_runs(how, tmp_path):
     calls = []
 
@@ -230,6 +240,7 @@ def test_the_advice_of_an_ordinary_fit_goes_on_from_its_runs(how, tmp_path):
     assert len(calls) == 100 and len(set(calls)) == 96  # four stored runs are made again
 
 
+@usually
 def test_asynchronous_workers_stop_early_once_the_check_passes(capsys):
     with ThreadPoolExecutor(4) as pool:
         result = fit(budget=2000, early_stop=True, executor=pool, asynchronous=True, batch=4, progress=True)
@@ -239,6 +250,7 @@ def test_asynchronous_workers_stop_early_once_the_check_passes(capsys):
     assert "searching for the best fit" in shown and "checking the posterior" in shown
 
 
+@usually
 def test_a_study_with_rows_of_inputs():
     days = np.array([1, 2, 3, 4, 5, 7])
     options = {"inputs": days, "errors": errors.Normal(2.5), "noisy": False, "seed": 0, "posterior": True}
@@ -254,12 +266,14 @@ def test_exact_data_of_unknown_error_give_a_point():
     assert_allclose(result.interval(), [[20, 20], [0.5, 0.5]], rtol=1e-5)
 
 
+@usually
 def test_fresh_runs_catch_what_the_metamodel_cannot_follow():
     result = fit(lambda t: rise(t) + 4 * np.sin(1e4 * t["level"] * TIME[1:7]), budget=120)
     assert "posterior-check" in codes(result) and not result.reliable
     assert "failed its check" in str(result) and "more runs" in " ".join(str(result).split())
 
 
+@usually
 def test_a_short_search_and_a_missing_check_are_named():
     assert codes(fit(budget=24))[0] == "posterior-modes"
     with pytest.warns(UserWarning, match="not reliable"):
@@ -268,6 +282,7 @@ def test_a_short_search_and_a_missing_check_are_named():
 
 
 @pytest.mark.parametrize("how", ["reuse", "journal"])
+@usually
 def test_the_runs_that_a_warning_asks_for_are_enough(how, tmp_path):
     journal = {"journal": tmp_path / "a.db"} if how == "journal" else {}
     first = fit(budget=24, **journal)
@@ -276,12 +291,14 @@ def test_the_runs_that_a_warning_asks_for_are_enough(how, tmp_path):
     assert_rise(fit(budget=more + 24 * bool(journal), **journal or {"reuse": first}))
 
 
+@usually
 def test_large_batches_leave_room_for_enough_descents():
     assert_rise(fit(budget=200, batch=16))
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.slow
+@usually
 def test_an_early_stop_waits_for_a_long_low_tail(seed):
     result = fit(bounds=BOX | {"rate": (0, 20)}, budget=200, early_stop=True, seed=seed)
     level, rate = np.meshgrid(middles(0, 60, 300), middles(0, 20, 400))
@@ -289,6 +306,7 @@ def test_an_early_stop_waits_for_a_long_low_tail(seed):
     assert_allclose((result.posterior["rate"] > 3).mean(), mass[rate > 3].sum() / mass.sum(), atol=0.015)
 
 
+@usually
 def test_a_band_that_the_runs_cannot_give_stays_in_range_and_warns():
     def simulate(t):
         return np.r_[rise(t), t["level"] * np.exp(-(((np.arange(20) - t["when"]) / 0.5) ** 2))]

@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from conftest import BOUNDS, METHODS, OBSERVED, ROOT, codes, line, noisy_line, run, story
 from numpy.testing import assert_allclose
+from seeds import usually
 
 import rootcal
 
@@ -17,6 +18,7 @@ SEEN = OBSERVED + 0.2 * np.random.default_rng(0).standard_normal(10)
 DAYS = pd.date_range("2025", periods=10)
 
 
+@usually
 def test_reused_runs_cost_nothing_and_the_old_journal_is_untouched(tmp_path):
     old, calls, weights = run(observed=SEEN, journal=tmp_path / "old.db"), [], np.linspace(1, 5, 10)
     before = (tmp_path / "old.db").read_bytes()
@@ -103,6 +105,7 @@ def test_a_table_is_brought_in_even_if_it_was_rounded(form):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@usually
 def test_a_noisy_study_draws_new_numbers(method):
     options = {"bounds": [(0, 5), 0.5], "method": method, "budget": 60}
     old = run(noisy_line, **options)

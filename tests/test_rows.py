@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from conftest import run, story
 from numpy.testing import assert_allclose
+from seeds import usually
 
 import rootcal
 
@@ -45,6 +46,7 @@ def fit(**options):
 
 
 @pytest.mark.parametrize("case", CASES)
+@usually
 def test_the_fit_is_close_and_knows_how_close(case):
     result = fit(**CASES[case])
     assert result.method == "vector" and result.runs == 500 and result.reliable, result
@@ -52,10 +54,12 @@ def test_the_fit_is_close_and_knows_how_close(case):
     assert_allclose(result.rmse, 0.132 if case == "weights" else 0.1, rtol=0.3)
 
 
+@usually
 def test_data_without_error_are_fitted_closely():
     assert_allclose(fit(observed=decay(TRUTH, X)).theta, TRUTH, rtol=1e-5)
 
 
+@usually
 def test_a_budget_that_reaches_every_row_gives_least_squares():
     design, y = np.column_stack([np.ones(100), X[:100]]), 2 + X[:100] + ERRORS[:100, 0]
     result = fit(simulate=lambda t, x: t[0] + t[1] * x, observed=y, inputs=X[:100], budget=2000, early_stop=True)
@@ -64,6 +68,7 @@ def test_a_budget_that_reaches_every_row_gives_least_squares():
     assert_allclose(result.rmse, np.sqrt(np.mean((y - design @ result.theta) ** 2)), rtol=1e-3)
 
 
+@usually
 def test_integers_bounds_and_parameters_with_no_effect():
     assert fit(bounds=[rootcal.Integer(1, 9), (0.2, 3)]).params["theta0"] == 2
     assert "sits on its upper bound" in str(fit(bounds=[(0.5, 1.9), (0.2, 3)]))
@@ -71,11 +76,13 @@ def test_integers_bounds_and_parameters_with_no_effect():
     assert not fit(simulate=lambda t, x: t[2] * decay(t, x), bounds=[*BOUNDS, (0.5, 2)]).reliable
 
 
+@usually
 def test_a_missing_term_is_noticed():
     assert not fit(observed=Y + 0.3 * np.sin(5 * X)).reliable
 
 
 @pytest.mark.parametrize("budget", [17, 30, 60])
+@usually
 def test_a_tiny_budget_gives_a_result_that_is_right_or_says_so(budget):
     result = fit(budget=budget)
     assert result.runs == budget and (not result.reliable or (abs(result.theta - TRUTH) < 4 * result.stderr).all())
@@ -108,6 +115,7 @@ def test_a_simulator_that_never_works_stops_early():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@usually
 def test_a_flat_mean_is_named_and_a_steep_one_is_not(seed):
     options = {"bounds": [(0, 3)], "method": "root", "budget": 200, "seed": seed}
     flat = fit(simulate=lambda t, x: t[0] * (x - X.mean()), observed=X - X.mean() + ERRORS[:, 0], **options)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import curve_fit
 from scipy.special import expit
+from seeds import usually
 
 import rootcal
 from rootcal._search.vector import search
@@ -77,6 +78,7 @@ def test_on_smooth_output_the_answer_is_the_best_run_and_the_status_is_true(prob
     [(2000, 0.4, 1, 300, 25), (2000, 0.4, 1, 300, 26), *((100, 0, 0.2, 120, seed) for seed in range(8))],
 )
 @pytest.mark.slow
+@usually
 def test_curvature_is_not_taken_for_roughness(points, height, sigma, budget, seed):
     time = np.linspace(0, 1, points)
 
@@ -91,6 +93,7 @@ def test_curvature_is_not_taken_for_roughness(points, height, sigma, budget, see
 
 
 @pytest.mark.parametrize("frequency", [300, 3000])
+@usually
 def test_a_smooth_ripple_on_a_trend_gives_no_narrow_interval(frequency):
     time = np.linspace(0, 10, 500)
 
@@ -106,11 +109,13 @@ def test_a_smooth_ripple_on_a_trend_gives_no_narrow_interval(frequency):
         assert not result.reliable or (result.stderr > 0.7 * np.sqrt(covariance.diagonal())).all()
 
 
+@usually
 def test_a_second_fit_as_good_as_the_first_is_noticed():
     seen = OBSERVED + 0.1 * np.random.default_rng(0).standard_normal(10)
     assert codes(run(lambda t: line([(t[0] - 2.5) ** 2, t[1]]), seen, budget=90)) == ["not-unique"]
 
 
+@usually
 def test_a_trust_region_shrinks_where_the_model_misleads():
     result = run(lambda t: [abs(t[0] - 0.3) + 1, 3 * abs(t[1] - 0.6) + 1], [0, 0], [(0, 1)] * 2, budget=29, noisy=False)
     sides = [np.ptp(step.box, axis=0).max() for step in result.steps]
@@ -118,6 +123,7 @@ def test_a_trust_region_shrinks_where_the_model_misleads():
     assert_allclose(result.theta, [0.3, 0.6], atol=0.02)
 
 
+@usually
 def test_reused_runs_are_not_replicated():
     grid, rng = np.linspace(0.1, 4.9, 40)[:, None], np.random.default_rng(0)
 
@@ -161,6 +167,7 @@ NIST = {
 
 @pytest.mark.parametrize("name", NIST)
 @pytest.mark.parametrize("width", [1.5, 2, 3, 5])
+@usually
 def test_the_certified_standard_errors_are_met(name, width):
     model, x, y, best, errors = NIST[name]
     result = run(lambda b: model(b, x), y, np.outer(best, [1 / width, width]).tolist(), budget=150)
@@ -177,11 +184,13 @@ def test_errors_of_uneven_size_are_not_taken_for_correlated():
 
 
 @pytest.mark.parametrize("simulate", [line, noisy_line])
+@usually
 def test_a_range_that_leaves_out_the_truth_is_named(simulate):
     result = run(simulate, line([30, 0.5]), BOUNDS, budget=180)
     assert "on-bound" in codes(result) and "stuck" not in codes(result)
 
 
+@usually
 def test_a_worse_minimum_is_not_counted_beside_a_large_signal():
     def model(t):
         return np.r_[100 * X, 20 * (t - 0.25) * (t - 0.7), 0.1 * (t - 0.25)]
@@ -191,6 +200,7 @@ def test_a_worse_minimum_is_not_counted_beside_a_large_signal():
     assert 0.2 < reached / made < 0.8
 
 
+@usually
 def test_a_wave_has_the_error_bars_of_its_derivatives():
     """Its far probes see no trend, since they lie many periods away."""
     time, truth = np.linspace(0, 1, 2000), [0.4, 70]
@@ -203,6 +213,7 @@ def test_a_wave_has_the_error_bars_of_its_derivatives():
     assert_allclose(result.stderr**2, curve_fit(lambda _, *t: model(t), None, seen, truth)[1].diagonal(), rtol=0.04)
 
 
+@usually
 def test_a_good_fit_that_can_still_gain_has_not_converged():
     seen = 3 * np.exp(-4 * X) + 1e-3 * np.random.default_rng(0).standard_normal(60)
     result = run(lambda t: t[0] * np.exp(-t[1] * X), seen, [(0, 5), (0.5, 9)], budget=5, noisy=False)

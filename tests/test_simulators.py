@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from conftest import BOUNDS, METHODS, OBSERVED, line, noisy_line, run
 from numpy.testing import assert_allclose
+from seeds import usually
 
 import rootcal
 
@@ -28,6 +29,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@usually
 def test_a_failed_run_is_recorded_and_the_search_goes_on(fault):
     make, reason = FAULTS[fault]
     result = run(lambda t: make() if t[0] > 4 else line(t), initial=[[1, 1], [4.5, 0]])
@@ -41,6 +43,7 @@ def test_a_failed_run_is_recorded_and_the_search_goes_on(fault):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.slow
+@usually
 def test_the_search_keeps_away_from_failures(method, noisy):
     def simulate(t, rng):
         return None if t[0] > 3 else t[0] + noisy * 0.2 * rng.standard_normal(3)
@@ -53,12 +56,14 @@ def test_the_search_keeps_away_from_failures(method, noisy):
     assert_allclose([r.theta[0] for r in results], 2.7, atol=0.2)
 
 
+@usually
 def test_accidental_failures_do_not_hide_the_optimum():
     for seed in range(5):
         result = run(lambda t, rng: None if rng.random() < 0.3 else line(t), noisy=False, seed=seed)
         assert_allclose(result.theta, [2, 0.5], atol=1e-4)
 
 
+@usually
 def test_an_optimum_inside_the_failures_is_approached_and_reported():
     result = run(lambda t: None if t[0] > 1.5 else line(t), budget=80)
     assert 1.3 < result.theta[0] <= 1.5 and "beside points that failed" in str(result)
@@ -89,6 +94,7 @@ def test_a_wrong_shape_stops_at_the_first_run():
 @pytest.mark.filterwarnings("ignore:run . has failed")
 @pytest.mark.parametrize("length", [6, 1])
 @pytest.mark.parametrize("noisy", [False, True])
+@usually
 def test_an_output_that_stops_early_is_a_failed_run_whenever_it_comes(length, noisy, tmp_path):
     def solver(t, rng):
         return (line(t) + noisy * 0.01 * rng.standard_normal(10))[: length if t[0] > 2.5 else 10]
@@ -142,6 +148,7 @@ def test_a_constant_simulator_divides_by_nothing(method, noisy, level):
 
 
 @pytest.mark.parametrize("noise", [0, 1e-9, 1e-5])
+@usually
 def test_a_noisy_simulator_with_next_to_no_noise(noise):
     for seed in range(4):
         result = run(lambda t, rng: line(t) + noise * rng.standard_normal(10), budget=60, seed=seed)
@@ -151,6 +158,7 @@ def test_a_noisy_simulator_with_next_to_no_noise(noise):
 
 
 @pytest.mark.parametrize("noise", [0, 0.2])
+@usually
 def test_residuals_that_span_many_orders_of_magnitude(noise):
     def growth(t, rng):
         return t[0] * np.exp(t[1] * np.arange(10)) * (1 + noise * rng.standard_normal(10))
@@ -180,6 +188,7 @@ def test_a_simulator_may_reuse_its_buffer_and_change_theta():
 
 
 @pytest.mark.parametrize("method", ["vector", "root"])
+@usually
 def test_a_simulator_that_blows_up_in_one_corner(method):
     result = run(lambda t: 1e300 if t[0] > 0.8 else t[0], 0.3, [(0, 1)], method=method, initial=[0.1, 0.9])
     assert abs(result.theta[0] - 0.3) < (1e-6 if method == "vector" else 0.1)
@@ -187,6 +196,7 @@ def test_a_simulator_that_blows_up_in_one_corner(method):
 
 @pytest.mark.parametrize("method", ["vector", "root"])
 @pytest.mark.slow
+@usually
 def test_the_answer_is_not_a_lucky_draw(method):
     results = [
         run(lambda t, rng: t[0] + rng.standard_normal(), 0.6, [(0, 2)], budget=200, method=method, seed=s)
@@ -229,6 +239,7 @@ def test_kriging_runs_every_row_at_each_point(method, batch):
 
 
 @pytest.mark.parametrize(("bounds", "method"), [([(0, 5), 0.5], "root"), (BOUNDS, "minimize")])
+@usually
 def test_the_papers_methods_resample_rows_in_strata(bounds, method):
     x = np.linspace(0, 9, 1000)
     y = np.where(np.arange(1000) % 7, 2 + 0.5 * x, np.nan)
@@ -239,6 +250,7 @@ def test_the_papers_methods_resample_rows_in_strata(bounds, method):
     assert (abs(last - np.arange(50, 1000, 100)) <= 52).all()
 
 
+@usually
 def test_a_search_that_saw_little_of_the_box_does_not_blame_the_bounds():
     result = run(
         lambda t: 1 + t[0] + t[1] - 9 * np.exp(-400 * ((t - 0.7) ** 2).sum()), 0, [(0, 1)] * 2, method="root", budget=6
@@ -246,6 +258,7 @@ def test_a_search_that_saw_little_of_the_box_does_not_blame_the_bounds():
     assert "cover little of the box" in result.warnings[0] and "bound" not in "".join(result.warnings)
 
 
+@usually
 def test_a_small_region_that_works_is_found_but_a_mistake_is_not_pursued():
     def solver(theta):
         if theta[0] > 0.5 or theta[1] < 1.4:

@@ -8,6 +8,7 @@ import pytest
 from conftest import BOUNDS, OBSERVED, codes, line, noisy_line, run, story
 from numpy.testing import assert_allclose
 from scipy import stats
+from seeds import usually
 
 import rootcal
 from rootcal import errors
@@ -24,6 +25,7 @@ def holds(result, truth):
 
 
 @pytest.mark.slow
+@usually
 def test_intervals_hold_with_more_outputs_than_runs():
     def beds(theta, rng):
         arrivals, times = rng.uniform(0, 50, rng.poisson(50 * theta[0])), np.linspace(0.1, 50, 400)
@@ -37,6 +39,7 @@ def test_intervals_hold_with_more_outputs_than_runs():
     assert 0.3 < np.median([result.stderr[0] for result in results]) < 0.8
 
 
+@usually
 def test_an_interval_is_stretched_where_the_noise_grows():
     """At 1 the noise is 0.3, but a truth of 2.7 would give 1 once in fifty times."""
     result = run(lambda theta, rng: theta * (1 + 0.3 * rng.standard_normal()), 1.0, [(0, 6)], budget=400)
@@ -44,10 +47,12 @@ def test_an_interval_is_stretched_where_the_noise_grows():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@usually
 def test_a_straight_line_is_not_called_curved_in_bounds_that_are_far_too_wide(seed):
     assert run(noisy_line, SEEN, [(-1e6, 1e6)] * 2, budget=180, seed=seed).reliable
 
 
+@usually
 def test_noise_that_a_parameter_can_switch_off_does_not_collapse_the_other_intervals():
     def simulate(theta, rng):
         return line(theta) + theta[2] * rng.standard_normal(10)
@@ -59,6 +64,7 @@ def test_noise_that_a_parameter_can_switch_off_does_not_collapse_the_other_inter
     assert (exact < 1.1 * result.stderr[:2]).all() and (result.stderr[:2] < 2 * exact).all()
 
 
+@usually
 def test_a_plateau_is_left_by_a_restart_or_called_stuck():
     def quantiles(theta, rng):
         z = rng.standard_normal(1000)
@@ -70,6 +76,7 @@ def test_a_plateau_is_left_by_a_restart_or_called_stuck():
     assert result.reliable and abs(result.theta[2] - 2) < 0.5
 
 
+@usually
 def test_a_misfit_is_blamed_on_the_model_only_when_descents_agree():
     seen = OBSERVED + 0.5 * np.random.default_rng(0).standard_normal(10)
     quiet = functools.partial(run, lambda theta, rng: line(theta) + 0.05 * rng.standard_normal(10), seen, budget=180)
@@ -96,6 +103,7 @@ def large_outbreak(theta, rng):
 
 
 @pytest.mark.parametrize("model", [None, SIMULATED])
+@usually
 def test_outbreaks_that_die_out_are_noticed_and_can_be_discarded(model):
     assert "groups" in codes(run(final_size, 797, [(0.5, 6)], budget=150, errors=model))
     result = run(large_outbreak, 797, [(0.5, 6)], budget=150, errors=model)
@@ -105,20 +113,24 @@ def test_outbreaks_that_die_out_are_noticed_and_can_be_discarded(model):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@usually
 def test_an_outbreak_that_died_out_is_not_taken_as_proof_of_a_low_rate(seed):
     assert "groups" in codes(run(final_size, 1, [(0.2, 4)], budget=200, errors=SIMULATED, seed=seed))
 
 
+@usually
 def test_repeats_of_such_outbreaks_give_the_rate():
     seen = [final_size([1.5], np.random.default_rng(seed)) for seed in range(30)]
     result = run(final_size, seen, [(0.2, 4)], budget=200, errors=SIMULATED)
     assert result.reliable and holds(result, 1.5).all() and result.stderr[0] < 0.3
 
 
+@usually
 def test_data_beyond_a_bound_put_the_answer_on_it():
     assert codes(run(noisy_line, OBSERVED, [(0, 5), (-1, 0.4)], budget=180, errors=SIMULATED)) == ["on-bound"]
 
 
+@usually
 def test_repeats_that_lie_in_both_groups_earn_no_warning():
     rng = np.random.default_rng(0)
     assert "groups" not in codes(run(final_size, [final_size([2], rng) for _ in range(40)], [(0.5, 6)], budget=150))
@@ -143,6 +155,7 @@ def test_discards_are_no_outage_and_survive_in_a_journal(tmp_path):
 
 
 @pytest.mark.parametrize("named", [False, True])
+@usually
 def test_summaries_of_mixed_scale_are_pointed_to_an_error_model_that_works(named):
     def claims(theta, rng):
         x = rng.gamma(theta[0], theta[1], 400)
@@ -168,6 +181,7 @@ def linear_posterior(sigma):
 
 
 @pytest.mark.parametrize("model", [errors.Normal(1.0), SIMULATED])
+@usually
 def test_a_noisy_line_has_the_normal_posterior_and_its_bands(model):
     result = run(noisy_line, SEEN, [(-5, 9), (-1, 2)], budget=300, errors=model, posterior=True)
     mean, size = linear_posterior(1.0)
@@ -179,6 +193,7 @@ def test_a_noisy_line_has_the_normal_posterior_and_its_bands(model):
     assert_allclose(np.diff(result.band(prediction=True), axis=0)[0], 3.92 * np.sqrt(1 + leverage), rtol=0.25)
 
 
+@usually
 def test_a_posterior_is_widened_for_noise_that_the_error_model_takes_for_independent():
     def shifted(theta, rng):
         return theta[0] + rng.standard_normal() + 0.3 * rng.standard_normal(25)
@@ -191,6 +206,7 @@ def test_a_posterior_is_widened_for_noise_that_the_error_model_takes_for_indepen
     assert advised.reliable and 0.75 < advised.stderr[0] < 1.4
 
 
+@usually
 def test_a_parameter_that_sets_only_the_noise_follows_its_prior_under_a_stated_model():
     def simulate(theta, rng):
         return line(theta) + theta[2] * rng.standard_normal(10)
@@ -199,6 +215,7 @@ def test_a_parameter_that_sets_only_the_noise_follows_its_prior_under_a_stated_m
     assert "theta2 follows its prior" in " ".join(str(result).split())
 
 
+@usually
 def test_a_rough_simulator_has_the_posterior_of_its_trend():
     def rippled(theta):
         return line(theta) + 0.7 * np.sin(1e4 * (theta[0] + 3 * theta[1]) * np.arange(1, 11))

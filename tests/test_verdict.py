@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import curve_fit
+from seeds import usually
 
 import rootcal
 
@@ -44,6 +45,7 @@ def codes(result):
     ],
     ids=["ripple", "printed output", "printed input"],
 )
+@usually
 def test_a_rough_output_has_the_error_bars_of_its_trend(simulate, batch):
     for seed in range(3):
         result, (best, errors) = (
@@ -65,6 +67,7 @@ def test_the_width_of_the_bounds_changes_nothing(first, second, guided):
     assert_allclose([result.theta, result.stderr], smooth_fit(measured(0)), rtol=0.01)
 
 
+@usually
 def test_a_small_value_in_wide_bounds_is_not_on_its_bound():
     result = run(lambda t: t[0] * TIME, measured(0, lambda t: t[0] * TIME, [0.5]), [(0, 1e12)])
     assert result.reliable and abs(result.theta[0] - 0.5) < 0.01
@@ -84,6 +87,7 @@ def test_a_fixed_seed_is_named_and_integer_is_not():
     assert sum("fixed seed" in result.warnings[0] for result in results) >= 4
 
 
+@usually
 def test_an_exact_fit_on_a_staircase_is_not_certain():
     assert codes(run(lambda t: np.floor(t[0] * TIME[:4]), np.floor(1.4 * TIME[:4]), [(0, 3)])) == ["rough"]
 
@@ -99,6 +103,7 @@ def test_an_unfinished_search_says_so():
         assert not result.reliable and len(result.warnings) == 1 and "; converged" not in result.status
 
 
+@usually
 def test_a_local_minimum_is_not_blamed_on_the_data():
     def peaks(t):
         x = np.linspace(0, 10, 100)
@@ -108,6 +113,7 @@ def test_a_local_minimum_is_not_blamed_on_the_data():
     assert result.rmse > 0.1 and codes(result) in (["stuck"], ["unfinished"])  # both blame the search
 
 
+@usually
 def test_one_cause_is_one_warning_and_the_worst_comes_first():
     result = run(
         lambda t: None if t[2] > 0.8 else line(t), measured(0, line, [2, 0.5]), BOUNDS + [(0, 1)] * 3, budget=90
@@ -116,6 +122,7 @@ def test_one_cause_is_one_warning_and_the_worst_comes_first():
     assert sum("'theta2', 'theta3' or 'theta4'" in text for text in result.warnings) == 1
 
 
+@usually
 def test_a_noisy_rmse_is_that_of_the_answer():
     def wave(t, rng):
         return t[1] * np.cos(t[0] * TIME / 2) + 0.3 * rng.standard_normal(20)
@@ -129,6 +136,7 @@ def test_a_noisy_rmse_is_that_of_the_answer():
 
 @pytest.mark.parametrize("simulate", [line, noisy_line])
 @pytest.mark.parametrize("batch", [None, 4])
+@usually
 def test_early_stop_hands_back_the_budget_and_the_journal_remembers(simulate, batch, tmp_path):
     seen = noisy_line([2, 0.5], np.random.default_rng(0))
     options = {"budget": 500, "batch": batch, "journal": tmp_path / "s.db"}
@@ -161,6 +169,7 @@ def test_early_stop_must_be_true_or_false():
         run(observed=OBSERVED, early_stop="yes")
 
 
+@usually
 def test_a_larger_budget_finishes_a_check_that_had_no_room(tmp_path):
     for budget in range(8, 22):
         options = {"noisy": False, "journal": tmp_path / f"{budget}.db"}
@@ -168,6 +177,7 @@ def test_a_larger_budget_finishes_a_check_that_had_no_room(tmp_path):
         assert run(decay, measured(0), DECAY_BOUNDS, budget=40, **options).reliable
 
 
+@usually
 def test_errors_that_grow_with_the_signal_and_repeats_that_drift_are_named():
     chance = np.random.default_rng(0).standard_normal((6, 20))
     assert codes(run(decay, decay([2, 3]) * (1 + 0.1 * chance[1]), DECAY_BOUNDS)) == ["uneven"]
@@ -175,6 +185,7 @@ def test_errors_that_grow_with_the_signal_and_repeats_that_drift_are_named():
     assert codes(run(decay, repeats, [(0, 5), (1, 20)])) == ["correlated"]
 
 
+@usually
 def test_accidental_failures_leave_a_result_reliable():
     def unlucky(t, rng):
         return None if rng.random() < 0.15 else decay(t)

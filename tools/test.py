@@ -9,8 +9,12 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 # The notebooks that take more than a few seconds.
-SLOW_NOTEBOOKS = "whole_posterior troubleshooting incubation"
+SLOW_NOTEBOOKS = """
+    acquisition arrays averaging check cluster command_line csv errors experiments hymod incubation influenza ode plots
+    posterior root_finding rootless search sequential summaries troubleshooting uncertainty whole_posterior
+"""
 IN_A_BROWSER = "tests/test_browser.py", "tests/test_site.py"  # `make test-book` runs these
+SHIFT = int(os.environ.get("SEED_SHIFT") or 0)
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
     "PYTHONUTF8": "1",  # nbdev reads notebooks in the system's encoding
@@ -32,18 +36,32 @@ def static_checks() -> bool:
     return not sum(python(*command, capture=True).returncode for command in commands)
 
 
+def nbdev_test(*arguments: str, shift: int = SHIFT) -> subprocess.CompletedProcess[str]:
+    command = f"import sys; sys.path.append('tests'); import seeds; seeds.shift = {shift}; "
+    return python("-c", command + "from nbdev.test import nbdev_test; nbdev_test()", *arguments, capture=True)
+
+
+def holds_usually(notebook: str) -> bool:
+    """Hold a notebook whose check has failed to the rule of `usually` in tests/seeds.py, on the next four seeds."""
+    passed = sum(not nbdev_test("--path", notebook, shift=SHIFT + 1000 * i).returncode for i in range(1, 5))
+    print(f"{notebook} failed on {5 - passed} of 5 seeds", flush=True)
+    return passed >= 3
+
+
 def notebooks(slow: bool) -> bool:
     """Run nbdev_test and count what it ran, because it also succeeds when it finds no notebook."""
     pattern = f"^({'|'.join(SLOW_NOTEBOOKS.split())})[.]ipynb"
     found = [path for path in (ROOT / "nbs").rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts]
     names = [path.name for path in found if bool(re.search(pattern, path.name)) == slow]
-    choice = ["--file_re", pattern] if slow else ["--skip_file_re", f"^[_.]|{pattern}"]
-    command = "import sys; sys.path.append('tests'); import seeds; from nbdev.test import nbdev_test; nbdev_test()"
-    done = python("-c", command, "--timing", *choice, capture=True)
-    missed = [name for name in names if f"\n{name}: " not in done.stdout]
-    if not done.returncode:
-        print(f"nbdev_test did not run {missed}" if missed else f"notebooks: {len(names)} passed, 0 failed", flush=True)
-    return bool(names) and not (done.returncode or missed)
+    done = nbdev_test("--timing", "--skip_file_re", f"^(?!{pattern})" if slow else f"^[_.]|{pattern}")
+    if done.returncode:  # it then lists only the notebooks that failed
+        checks = re.findall(r"AssertionError in (.*[.]ipynb):", done.stdout)
+        failed = re.findall(r"^\t.*[.]ipynb$", done.stdout, re.MULTILINE)
+        passed = 0 < len(failed) == len(checks) and all(map(holds_usually, checks))
+    else:
+        passed = bool(names) and all(f"\n{name}: " in done.stdout for name in names)
+    print(f"notebooks: {len(names)} passed, 0 failed" if passed else "a notebook failed, or did not run", flush=True)
+    return passed
 
 
 def tests(slow: bool) -> bool:

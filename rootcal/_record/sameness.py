@@ -61,7 +61,7 @@ def runs_to_spare(ledger: Ledger, *, differs: bool) -> int:
     if differs:
         return left
     just_tested = ledger.entries[-1].repeats is not None and ledger.entries[-1].output is not None
-    return 0 if left < (3 if just_tested else 1 + ledger.noisy) else min(max(left // 3, 2), left)
+    return 0 if left < (3 if just_tested else 1 + ledger.noisy) else min(max(-(-left // 4), 2), left)
 
 
 def retests(ledger: Ledger, origins: list[Collection[int]], most: int) -> list[Entry]:

@@ -1,0 +1,32 @@
+"""Each warning, judged on stored runs, so that no search can take another path."""
+
+import lzma
+import pickle
+
+import pytest
+from conftest import codes
+from verdicts import STORED
+
+from rootcal._report.codes import ADVISORY, SERIOUS
+from rootcal._report.summarise import Stop, summarise
+
+EXAMPLES = pickle.loads(lzma.decompress(STORED.read_bytes()))
+
+
+def judged_again(result):
+    """Today's verdict on the same runs. Draws of a posterior are evidence too, since a sampler turns on rounding."""
+    ledger = result._ledger
+    if not ledger.has_rounds:
+        ledger.fit = None
+    return summarise(ledger, Stop.INTERRUPT if result.stopped == Stop.INTERRUPT.value else None)
+
+
+def test_every_warning_has_its_evidence():
+    assert {code for code, *_ in EXAMPLES} == {*SERIOUS, *ADVISORY}
+
+
+@pytest.mark.parametrize(("code", "faulty", "mended"), EXAMPLES, ids=[code for code, *_ in EXAMPLES])
+def test_the_runs_that_earned_a_warning_still_do_and_those_of_its_remedy_do_not(code, faulty, mended):
+    found, after = judged_again(faulty), judged_again(mended)
+    assert code in codes(found) and found.reliable == (code in ADVISORY)
+    assert code not in codes(after) and after.reliable
