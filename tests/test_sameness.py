@@ -251,6 +251,12 @@ def test_each_source_of_reused_runs_is_tested(outside):
     assert is_noticed(functools.partial(fit, reuse=[sound, other]), 9)
 
 
+def test_a_journal_that_began_with_reused_runs_knows_its_simulator(tmp_path):
+    run(Drug(1), reuse=run(Drug(1), budget=12), budget=8, journal=tmp_path / "s.db")
+    with pytest.warns(UserWarning, match="Add one run"):
+        run(Drug(2), budget=8, journal=tmp_path / "s.db")
+
+
 def test_a_test_whose_runs_all_fail_is_made_again(outside, tmp_path):
     fit = functools.partial(run, lambda theta: None if outside() else line(theta), journal=tmp_path / "s.db")
     fit(budget=20)

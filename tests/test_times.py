@@ -292,7 +292,11 @@ def test_a_week_that_iso_lacks_is_named_with_a_line_that_settles_it(labels):
     ("step", "frequency", "start"),
     [("D", "W", "2021-03-01"), ("D", "W", "2021-03-03"), ("D", "MS", "2021-03-01"), ("h", "D", "2021-03-01")],
 )
-@pytest.mark.parametrize("wrap", [pd.Series, pd.Series.to_frame, lambda series: series.to_xarray()])
+@pytest.mark.parametrize(
+    "wrap",
+    [pd.Series, pd.Series.to_frame, pd.Series.to_xarray, lambda each: pd.DataFrame({"a": each, "b": each}).stack()],
+    ids=["series", "frame", "xarray", "long"],
+)
 @pytest.mark.filterwarnings("ignore:.*the observed dates have the frequency")
 def test_totals_over_periods_are_not_matched_with_single_steps_in_silence(step, frequency, start, wrap):
     def fine(theta):

@@ -109,7 +109,7 @@ class Study:
         self._untested = False  # whether those are to be tested before any other run is made
         self._simulate, self._digest, self._obeys = None, Digest(), True  # only `calibrate` knows the simulator
         self._same: bool | None = True  # what its digest says of it
-        self._has_run = self._suspected = False
+        self._has_run = self._retried = self._suspected = False
         try:
             self._begin({name for name, value in {"seed": seed, "noisy": noisy}.items() if value is None}, reuse)
         except BaseException:
@@ -165,7 +165,7 @@ class Study:
                 self._same, self._untested = same, True
                 self._keep_digest(old)
         if self._same and not (ledger.works and ledger.plan.code):
-            ledger.plan = replace(ledger.plan, code=self._digest)
+            self._keep_digest(self._digest)
 
     def _keep_digest(self, digest: Digest) -> None:
         if digest != self._ledger.plan.code:
@@ -188,7 +188,9 @@ class Study:
 
     def _end_test(self) -> None:
         ledger = self._ledger
-        if text := changed(ledger):
+        if has_failed_test(ledger) and not self._retried:  # runs also fail by accident
+            self._untested = self._retried = True
+        elif text := changed(ledger):
             if ledger.plan.noisy is not None or ledger.varies is not None:  # otherwise noise may yet explain it
                 warnings.warn(text, stacklevel=4)
         elif self._same is False and not obeys_its_seed(ledger):
@@ -294,9 +296,9 @@ class Study:
         "Let go of the journal, so that another writer can open it."
         if self._digest and self._has_run and self._same:
             self._keep_digest(without_state(self._ledger.plan.code or {}, self._digest, digest_of(self._simulate)))
-        self._has_run = False
         if self._journal:
-            self._journal.close()
+            self._journal.close(has_run=self._has_run)
+        self._has_run = False
 
     def __enter__(self) -> Self:
         return self

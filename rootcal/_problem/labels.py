@@ -118,7 +118,7 @@ class Axis:
     dimension: str | None = None  # its name in xarray
     others: tuple[Level, ...] = ()  # columns that describe the same places, and are not matched
     given: Any = None  # the pandas index that `levels` came from; it is not stored
-    frequency: Any = None  # of that index, if each of its dates may stand for a period
+    frequency: Any = None  # of the dates in that index, if each may stand for a period
 
     def equals(self, other: "Axis") -> bool:
         return len(self.levels) == len(other.levels) and all(map(Level.equals, self.levels, other.levels))
@@ -127,7 +127,8 @@ class Axis:
     def of(cls, index: Any, dimension: str | None = None) -> Self:
         "From a pandas index."
         levels = tuple(Level.of(index.get_level_values(i), name) for i, name in enumerate(index.names))
-        return cls(levels, dimension, (), index, getattr(index, "freq", None) if levels[0].kind == "date" else None)
+        dates = [each for each, level in zip(getattr(index, "levels", [index]), levels) if level.kind == "date"]
+        return cls(levels, dimension, (), index, getattr(dates[0], "freq", None) if dates else None)
 
     @property
     def name(self) -> str | None:
@@ -325,11 +326,12 @@ def match(mine: Axis, theirs: Axis, needed: Array) -> Match:
 
 def _finer(mine: Axis, theirs: Axis) -> str:
     "Return a doubt if each of `mine` may stand for a period, as after `resample`, and `theirs` lie within those."
-    if mine.frequency is None or [level.kind for level in theirs.levels] != ["date"]:
+    ours, others = ([level for level in axis.levels if level.kind == "date"] for axis in (mine, theirs))
+    if mine.frequency is None or not others:
         return ""
-    starts, ends = mine.levels[0].values, Level.of(mine.given + mine.frequency.base).values
-    times = np.sort(theirs.levels[0].values)
-    if not (np.searchsorted(times, ends) > np.searchsorted(times, starts, "right")).any():
+    starts = ours[0].index().dropna().unique()
+    times, ends = np.sort(others[0].values), Level.of(starts + mine.frequency.base).values
+    if np.mean(np.searchsorted(times, ends) > np.searchsorted(times, Level.of(starts).values, "right")) < 0.5:
         return ""
     return (
         f"the observed dates have the frequency {mine.frequency.freqstr!r}, and its own are finer. If each observed "

@@ -56,18 +56,21 @@ def _is_installed(file: object) -> bool:
     return bool(re.search(r"(site|dist)-packages", str(file)))
 
 
-@lru_cache(256)  # so that an edit to the file does not change the text of a function that is already loaded
+@lru_cache(8)
+def _functions_in(text: str) -> list[ast.FunctionDef | ast.Lambda]:
+    with suppress(SyntaxError):
+        return [node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.FunctionDef | ast.Lambda)]
+    return []
+
+
+@lru_cache(1000)  # so that an edit to the file does not change the text of a function that is already loaded
 def _definitions(code: CodeType, file: str) -> list[ast.FunctionDef | ast.Lambda]:
     "Return the definitions in `file` that have the name and the first line of `code`."
     linecache.checkcache(file)
-    nodes: Iterable[ast.AST] = ()
-    with suppress(SyntaxError):
-        nodes = ast.walk(ast.parse("".join(linecache.getlines(file))))
     return [
         node
-        for node in nodes
-        if isinstance(node, ast.FunctionDef | ast.Lambda)
-        and getattr(node, "name", "<lambda>") == code.co_name
+        for node in _functions_in("".join(linecache.getlines(file)))
+        if getattr(node, "name", "<lambda>") == code.co_name
         and [*getattr(node, "decorator_list", ()), node][0].lineno == code.co_firstlineno
     ]
 

@@ -128,9 +128,10 @@ class Journal:
                 self._db, self._version = connect(self.path), None
         return self._db
 
-    def close(self) -> None:
+    def close(self, *, has_run: bool = False) -> None:
+        "Let go of the file. A digest that is not yet committed is kept only if its simulator `has_run`."
         if self._db is not None:
-            if self._unsaved or (self._state[0] and "code" in self._facts):
+            if self._unsaved or (has_run and "code" in self._facts):
                 with suppress(JournalError), explained(self.path):
                     self._commit()
             self._db.close()

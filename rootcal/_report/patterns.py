@@ -8,33 +8,35 @@ __all__ = ['how_read', 'is_correlated']
 # %% ../../nbs/report/patterns.ipynb #05643236
 import json
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
 from .._base import Array
+from .._problem.timeline import Timeline
 from .._record.ledger import Ledger
 from .._search.contract import Evidence
 
 # %% ../../nbs/report/patterns.ipynb #1022f84b
-def _about_skipped_rows(ledger: Ledger, index: int) -> str:
-    "Say so if a series of dates is matched with every so many rows of the output, as totals over them should not be."
-    series, outcome = ledger.observations.series[index], next(iter(ledger.successes()))[0].outcome
-    form = json.loads(outcome.labels if outcome else "{}").get(series.name or "output", {})
-    steps = abs(np.diff(form.get("places", ()))) if series.values.ndim == 1 else ()
-    dated = any(level.kind == "date" for axis in series.axes for level in axis.levels)
-    if not dated or len(steps) < 2 or min(steps) < 2 or max(steps) > 1.2 * min(steps):
-        return ""
-    return "each is matched with the output at that moment, and not with a total over the time between"
+def _skips_outputs(form: dict[str, Any], timeline: Timeline) -> bool:
+    "Say whether dated values are matched with every so many of the output's, as totals over those should not be."
+    if "places" not in form or timeline.label is None or timeline.label.dtype.kind != "M":
+        return False
+    order, steps = timeline.order()
+    skips = abs(np.diff(np.resize(form["places"], len(order))[order]))[np.isfinite(steps[1:])]
+    return len(skips) > 1 and bool(timeline.chain.max() + 1 < skips.min() and skips.max() < 1.2 * skips.min())
 
 
 def how_read(ledger: Ledger) -> list[str]:
     "Return the summary's line on how the data were read; none if there is nothing to say."
     data, lengths, doubts, plain = ledger.observations, dict[str, list[int]](), [], True
+    forms = json.loads(next(run.outcome.labels for run, _ in ledger.successes() if run.outcome))
     for i, repeated in enumerate(ledger.layout or ()):
         timeline = data.timeline(i, repeated)
         lengths.setdefault(timeline.unit, []).extend(Counter(timeline.chain[data.used[i].ravel()].tolist()).values())
         doubts += [timeline.doubt, "some times repeat, with no name to tell the series apart" * timeline.faulty]
-        doubts.append(_about_skipped_rows(ledger, i))
+        if not data.rows and _skips_outputs(forms.get(data.names[i] or "output", {}), timeline):
+            doubts.append("each is matched with the output at that moment, and not with a total over the time between")
         plain &= timeline.unit == "value" and not timeline.chain.any()
     doubts.append("its columns are dates, so it may need transposing" * data.has_dated_columns)
     parts = [
