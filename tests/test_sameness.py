@@ -188,6 +188,7 @@ def test_a_change_in_a_file_is_judged_in_units_of_the_errors(baseline, change, m
 
 @pytest.mark.parametrize("side", [-1, 1])
 @pytest.mark.parametrize("posterior", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_cap_on_one_side_of_the_answer_is_noticed(side, posterior, outside, tmp_path):
     def simulate(theta):
         return theta[0] + side * min(side * theta[1], outside()) * TIMES

@@ -30,7 +30,9 @@ def greedy_picks(covariance: Array, worth: Array, known: int, count: int) -> lis
         scores[picks] = -1
         picks.append(pick := len(picks) if len(picks) < known else int(scores.argmax()))
         column = covariance[pick] - factors[:, pick] @ factors  # a step of Cholesky's method, with this pivot
-        factors = np.vstack([factors, column / np.sqrt(max(left[pick], 0) + 1e-3 * variances[pick] + 1e-13)])
+        most = np.sqrt(left.clip(0))  # a covariance that is all rounding may ask for more, and would blow up
+        factor = column / np.sqrt(max(left[pick], 0) + 1e-3 * variances[pick] + 1e-13)
+        factors = np.vstack([factors, factor.clip(-most, most)])
         left -= factors[-1] ** 2
     return picks[known:]
 
