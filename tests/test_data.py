@@ -143,6 +143,7 @@ def test_weights_give_weighted_least_squares():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("scale", [1e-20, 1e20, 1e170])
+@pytest.mark.slow
 @usually
 def test_the_scale_of_the_output_does_not_matter(method, scale):
     result = run(lambda t: scale * line([t[0], 0.5]), scale * OBSERVED, [(0, 5)], method=method, budget=15)
@@ -160,6 +161,7 @@ def test_a_tiny_log_range(method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.slow
 @usually
 def test_an_optimum_on_a_bound(method, noisy):
     def simulate(t, rng):
@@ -172,6 +174,7 @@ def test_an_optimum_on_a_bound(method, noisy):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.slow
 @usually
 def test_integer_and_fixed_parameters(method, noisy):
     def simulate(t, rng):
@@ -191,6 +194,7 @@ def test_integer_and_fixed_parameters(method, noisy):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_perfect_start_is_returned(method):
     start = [0.1 + 0.2, 1 / 3]
     result = run(observed=line(start), initial=start, method=method, budget=15)
@@ -208,6 +212,7 @@ def test_a_parameter_with_no_effect_is_named_under_noise():
     assert_array_equal(result.interval()[2], [0, 1])
 
 
+@pytest.mark.slow
 def test_names_and_errors_stay_text():
     def simulate(t):
         if t["<b>$a_$"] > 4:
@@ -234,6 +239,7 @@ def test_the_package_and_a_worker_start_with_little(module, unwanted):
     assert not {unwanted, "threadpoolctl"} & set(loaded)
 
 
+@pytest.mark.slow
 @usually
 def test_many_outputs_take_a_small_multiple_of_their_memory():
     x = np.linspace(0, 1, 100_000)

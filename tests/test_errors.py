@@ -117,6 +117,7 @@ def test_outliers_are_named_and_student_t_ignores_them():
         (stats.expon(scale=0.05), (-1, 2)),
     ],
 )
+@pytest.mark.slow
 @usually
 def test_a_prior_gives_the_peak_of_the_posterior(prior, bound):
     y = OBSERVED + 0.8 * drawn().standard_normal(10)
@@ -130,6 +131,7 @@ def test_a_prior_gives_the_peak_of_the_posterior(prior, bound):
     agrees(result, best, stderr, rtol=0.05)
 
 
+@pytest.mark.slow
 @usually
 def test_a_skewed_prior_is_flagged_and_a_pointed_one_narrows_the_interval():
     options = {"observed": OBSERVED + 0.1 * drawn().standard_normal(10), "errors": errors.Normal(0.1), "budget": 80}
@@ -145,6 +147,7 @@ def test_a_skewed_prior_is_flagged_and_a_pointed_one_narrows_the_interval():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 @usually
 def test_an_estimated_scale_survives_a_wild_value_and_a_noisy_simulator(seed):
     x, chance = np.arange(30), drawn(1).standard_normal(30)
@@ -315,6 +318,7 @@ def test_a_band_that_is_far_from_linear_says_so_with_advice_that_can_be_taken(me
     ("simulate", "model"),
     [(line, errors.StudentT()), (line, errors.Normal(np.linspace(1, 2, 10))), (noisy_line, errors.Simulated())],
 )
+@pytest.mark.slow
 def test_a_study_with_errors_resumes_bit_for_bit_and_refuses_others(simulate, model, tmp_path):
     y, noisy = OBSERVED + drawn().standard_normal(10), simulate is noisy_line
     options = {
@@ -337,6 +341,7 @@ def test_a_study_with_errors_resumes_bit_for_bit_and_refuses_others(simulate, mo
             rootcal.Study(y, BOUNDS, journal=tmp_path / "s.db", **options | {name: other})
 
 
+@pytest.mark.slow
 @usually
 def test_known_errors_test_the_fit_and_seldom_accuse_a_sound_one():
     def verdict(counts):

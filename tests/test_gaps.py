@@ -30,6 +30,7 @@ def least_squares(read):
 
 @pytest.mark.parametrize("index", [None, DATES], ids=["plain", "dated"])
 @pytest.mark.parametrize("name", READ)
+@pytest.mark.slow
 def test_increments_that_persist_give_the_fit_and_forecast_of_the_totals(name, index):
     read, future = READ[name] & (DAYS < 60), DAYS >= 60
     result = run(totals, pd.Series(np.where(read, SEEN, np.nan), index), BOUNDS, errors=KNOWN)
@@ -44,6 +45,7 @@ def test_increments_that_persist_give_the_fit_and_forecast_of_the_totals(name, i
     assert_allclose(z, np.outer([-1.96, 1.96], np.ones(10)), atol=0.15)
 
 
+@pytest.mark.slow
 def test_their_unknowns_are_estimated_from_row_to_row():
     read = READ["on weekdays"]
     observed, model = np.where(read, SEEN, np.nan), errors.Cumulative(errors.Autocorrelated())
@@ -67,6 +69,7 @@ def test_their_unknowns_are_estimated_from_row_to_row():
 
 
 @pytest.mark.parametrize("posterior", [False, True])
+@pytest.mark.slow
 def test_log_normal_increments_that_are_read_less_often_do_not_seem_to_grow(posterior):
     days = np.arange(1400)
 
@@ -92,6 +95,7 @@ def test_the_last_days_decide_the_error_of_a_growing_total(model):
     assert_allclose(result.stderr / result.theta, np.sum(slopes**2 / variances) ** -0.5 / 300, rtol=0.06)
 
 
+@pytest.mark.slow
 def test_an_unknown_sigma_moves_the_median_of_weekly_log_normal_sums():
     weekly, seen = np.arange(350) % 7 == 6, np.random.default_rng(1).lognormal(np.log(30), 0.9, 350).cumsum()
     levels, sigmas = np.linspace(10, 60, 200)[:, None, None], np.geomspace(0.4, 1.8, 200)[:, None]
@@ -105,6 +109,7 @@ def test_an_unknown_sigma_moves_the_median_of_weekly_log_normal_sums():
 
 
 @pytest.mark.parametrize("daily_output", [True, False])
+@pytest.mark.slow
 def test_dates_that_are_skipped_are_noticed_and_the_advice_works(daily_output):
     read, model = (DAYS < 20) | (DAYS % 5 == 4), errors.Cumulative(errors.Normal())
     seen = pd.Series(np.random.default_rng(1).normal(8 + 0.5 * DAYS, 2).cumsum(), DATES)[read]
@@ -117,6 +122,7 @@ def test_dates_that_are_skipped_are_noticed_and_the_advice_works(daily_output):
     assert run(dated, seen.reindex(DATES), BOUNDS, errors=model).reliable
 
 
+@pytest.mark.slow
 def test_uneven_collections_with_an_error_each_are_seldom_doubted():
     read, model = (DAYS < 20) | (DAYS % 5 == 4), errors.Cumulative(errors.Normal())
     records = totals([8, 0.5])[read] + np.random.default_rng(1).normal(0, 2, (8, read.sum())).cumsum(1)
@@ -172,6 +178,7 @@ def test_a_balance_that_rises_and_falls_through_zero_does_not_start_again():
     assert run(lambda theta: theta[0] * flow.cumsum(), seen, [(0, 20)], errors=model).reliable
 
 
+@pytest.mark.slow
 def test_a_reading_from_before_does_not_decide_the_proportional_error():
     rises, model = 8 + 0.5 * DAYS, errors.Cumulative(errors.Combined())
     seen = np.random.default_rng(1).normal(rises, 0.15 * rises).cumsum()
@@ -181,6 +188,7 @@ def test_a_reading_from_before_does_not_decide_the_proportional_error():
 
 
 @pytest.mark.parametrize("model", [errors.Cumulative(errors.Normal(1)), errors.Autocorrelated(0.5, 1)])
+@pytest.mark.slow
 def test_times_that_are_only_in_the_inputs_are_asked_for(model):
     rows = pd.DataFrame({"site": list("abc") * 4, "day": np.repeat([1, 2, 3, 4], 3)})
     options = {"simulate": lambda theta, x: theta[0] * x["day"], "bounds": [(0, 20)], "errors": model, "budget": 200}

@@ -16,6 +16,7 @@ import published
 import river
 import sloppy
 
+pytestmark = pytest.mark.slow
 STORED = json.loads((ROOT / "nbs/results/bench.json").read_text())
 
 

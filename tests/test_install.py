@@ -6,11 +6,12 @@ import subprocess
 import sys
 import tarfile
 
-import pytest
 from conftest import ROOT
 
 CHECK = """
 import importlib.util, sys, rootcal
+
+pytestmark = pytest.mark.slow
 assert rootcal.__file__.startswith(sys.prefix), rootcal.__file__
 assert not [name for name in ("nbdev", "fastcore", "torch") if importlib.util.find_spec(name)]
 options = {"budget": 20, "seed": 0, "workers": 2, "batch": 2}
@@ -26,7 +27,6 @@ def call(*command, cwd):
     return done.stdout
 
 
-@pytest.mark.slow
 def test_from_a_wheel_and_from_a_git_url(tmp_path):
     source, python = tmp_path / "source", tmp_path / "venv/bin/python"
     ignored = [line.strip("/") for line in (ROOT / ".gitignore").read_text().split()]

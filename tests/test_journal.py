@@ -109,6 +109,7 @@ def test_a_mended_simulator_gets_its_failed_runs_again(tmp_path):
 
 
 @pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.slow
 def test_an_outage_stops_the_study_and_its_runs_are_made_again(tmp_path, noisy):
     options, calls = {"budget": 100, "noisy": noisy, "journal": tmp_path / "s.db"}, []
     stopped = run(lambda t: calls.append(t) or line(t) + 0 / (len(calls) < 9), **options)
@@ -118,6 +119,7 @@ def test_an_outage_stops_the_study_and_its_runs_are_made_again(tmp_path, noisy):
     assert_allclose(result.theta, [2, 0.5], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_row_that_always_fails_stops_the_study_and_keeps_the_others(tmp_path):
     options, calls = {"inputs": np.arange(10), "budget": 400, "noisy": False, "journal": tmp_path / "s.db"}, []
     with pytest.raises(rootcal.SimulatorError, match="ZeroDivisionError"):
@@ -175,6 +177,7 @@ def test_a_file_that_cannot_be_used_is_left_intact(tmp_path, kind):
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_second_process_may_read_but_not_write(script, tmp_path):
     process = script("""
 calls = []
@@ -210,6 +213,7 @@ def test_a_second_study_in_one_process(tmp_path):
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_full_disk_loses_no_committed_run(script, tmp_path):
     process = script("""
 import resource
@@ -221,6 +225,7 @@ run(lambda t: np.repeat(line(t), 300), np.repeat(OBSERVED, 300), journal="s.db")
     assert own_runs(run(*arguments, journal=tmp_path / "s.db")) == own_runs(run(*arguments))
 
 
+@pytest.mark.slow
 @usually
 def test_the_version_1_journal_opens_whole_and_continues(tmp_path):
     """The fixture was written by this very call with budget=40, and must never be written again."""
@@ -267,6 +272,7 @@ def test_a_change_to_the_simulator_is_pointed_out(tmp_path):
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_reader_that_holds_the_file_is_reported_and_costs_no_run(script, tmp_path):
     process = script("""
 import signal
@@ -291,6 +297,7 @@ print(run(simulate, journal="s.db", batch=2).runs)""")
     assert not (tmp_path / "s.db.unsaved").exists()
 
 
+@pytest.mark.slow
 def test_writers_that_come_and_go_never_overlap(script):
     code = """
 from rootcal._record.writer import Journal
@@ -410,6 +417,7 @@ def test_a_journal_with_another_version_of_the_state_goes_on_from_its_runs(name,
     assert story(rootcal.load(path)) == story(longer)
 
 
+@pytest.mark.slow
 def test_the_notes_are_smaller_than_the_runs(tmp_path):
     mixing = np.random.default_rng(0).standard_normal((100, 20))
     run(
@@ -472,6 +480,7 @@ def test_a_version_5_journal_opens_whole_and_continues(tmp_path):
         assert_array_equal(record.extra["unseen"], record.theta[:1])
 
 
+@pytest.mark.slow
 def test_rows_that_were_not_observed_cost_only_their_own_room(tmp_path):
     hours = pd.date_range("2020", periods=20_050, freq="h")
     seen = pd.Series(np.resize(OBSERVED, 20_050), hours)[50:]
@@ -481,6 +490,7 @@ def test_rows_that_were_not_observed_cost_only_their_own_room(tmp_path):
 
 
 @pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.slow
 def test_a_study_may_be_pickled_between_ask_and_tell(noisy):
     def told(copy):
         study = rootcal.Study(

@@ -148,6 +148,7 @@ LABELS = {
 
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)
 @given(st.sampled_from(list(LABELS)), st.permutations(range(9)), st.integers(6, 9), st.booleans(), st.booleans())
+@pytest.mark.slow
 def test_shuffling_transposing_or_lengthening_changes_nothing(kind, order, length, transposed, in_xarray):
     def table(theta, n):
         frame = pd.DataFrame(
@@ -167,6 +168,7 @@ def test_shuffling_transposing_or_lengthening_changes_nothing(kind, order, lengt
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, dict])
+@pytest.mark.slow
 def test_a_column_of_days_in_both_frames_is_no_data(frame):
     plain, result = run(observed=NOISY), run(lambda t: frame({"day": T, "y": line(t)}), frame({"day": T, "y": NOISY}))
     assert_allclose([*result.stderr, result.rmse], [*plain.stderr, plain.rmse], rtol=1e-6)
@@ -209,6 +211,7 @@ def test_inputs_with_other_labels_are_refused(inputs):
         run(lambda t, x: 0, along(OBSERVED, 2000 + T), inputs=inputs)
 
 
+@pytest.mark.slow
 def test_a_journal_opens_without_the_library_that_labelled_it(tmp_path):
     result = run(lambda t: along(line(t), MONTHS), along(OBSERVED, MONTHS), budget=8, journal=tmp_path / "s.db")
     code = "import sys, rootcal; sys.modules.update(pandas=None, xarray=None); print(rootcal.load(sys.argv[1]))"

@@ -133,6 +133,7 @@ def test_intervals_and_forecasts_hold(name):
 
 
 @pytest.mark.parametrize("name", ["counts", "totals", "combined and known"])
+@pytest.mark.slow
 @usually
 def test_they_work_with_a_noisy_simulator(name):
     model, simulate, draw, *_ = CASES[name]
@@ -173,6 +174,7 @@ def test_running_totals_are_recognised(model):
         assert "cumulative" in codes(result) and "Autocorrelated" not in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 @usually
 def test_counts_that_grow_fast_are_not_taken_for_totals():
     def growth(theta):
@@ -214,6 +216,7 @@ UNSTATED = {
 
 
 @pytest.mark.parametrize("name", UNSTATED)
+@pytest.mark.slow
 @usually
 def test_a_limit_that_was_not_stated_is_noticed_and_the_advice_works(name):
     seen, model, limit = UNSTATED[name]
@@ -324,6 +327,7 @@ def test_totals_that_start_late_need_their_empty_rows():
     assert run(lambda theta: pd.Series(totals(theta), TIMES), seen.reindex(TIMES), **options).reliable
 
 
+@pytest.mark.slow
 @usually
 def test_a_few_doubling_counts_need_strong_evidence_to_be_called_totals():
     def doubling(theta):
@@ -334,6 +338,7 @@ def test_a_few_doubling_counts_need_strong_evidence_to_be_called_totals():
     assert not any("cumulative" in codes(result) for result in results)
 
 
+@pytest.mark.slow
 @usually
 def test_a_few_doubling_totals_do_not_pass_without_a_word():
     def so_far(theta):

@@ -31,6 +31,7 @@ def exponentials(theta):
 
 @pytest.mark.parametrize("truth", [[0.3, 0.1, 0.2, 0.15, 0.05, 0.2], [0.9, 0.02, 0.02, 0.02, 0.02, 0.02]])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 @usually
 def test_six_shares_are_those_of_constrained_least_squares(truth, seed):
     seen = SOURCES @ truth + 0.003 * np.random.default_rng(seed).standard_normal(30)
@@ -44,6 +45,7 @@ def test_six_shares_are_those_of_constrained_least_squares(truth, seed):
     assert_allclose(result.sample(50, 0).sum(1), 1)
 
 
+@pytest.mark.slow
 @usually
 def test_a_share_of_zero_is_named_and_has_a_posterior():
     seen, labels = (
@@ -60,6 +62,7 @@ def test_a_share_of_zero_is_named_and_has_a_posterior():
     assert_allclose(whole.posterior["mix"][0].mean(0), np.average(draws, 0, weights), atol=0.003)
 
 
+@pytest.mark.slow
 @usually
 def test_with_data_that_say_nothing_the_posterior_is_flat_on_what_is_allowed():
     bounds = {"mix": Shares(4), "at": Ordered((2, 5), 3), "days": Ordered(Integer(1, 4), 2), "level": (-5, 5)}
@@ -71,6 +74,7 @@ def test_with_data_that_say_nothing_the_posterior_is_flat_on_what_is_allowed():
     assert "mix[3] follows its prior" in " ".join(str(result).split())
 
 
+@pytest.mark.slow
 @usually
 def test_ordered_rates_have_no_mirror_modes():
     truth, bounds = [1.0, 2.0, 0.2, 3.0], {"sizes": Vector((0.1, 5), 2), "rates": Ordered(Log(0.01, 20), 2)}
@@ -91,6 +95,7 @@ def test_ordered_rates_have_no_mirror_modes():
     assert len(whole.plot("parameters").axes) == 16 and result.explore().picture.value
 
 
+@pytest.mark.slow
 @usually
 def test_different_priors_close_the_range_of_ordered_values():
     options = {"priors": {"v": [stats.lognorm(1, scale=0.3), stats.lognorm(1, scale=3)]}, "errors": errors.Normal(1)}
@@ -102,6 +107,7 @@ def test_different_priors_close_the_range_of_ordered_values():
     assert_allclose([opened.theta, opened.stderr], [closed.theta, closed.stderr], rtol=0.01)
 
 
+@pytest.mark.slow
 @usually
 def test_whole_numbers_can_be_ordered():
     def ramps(theta):
@@ -112,6 +118,7 @@ def test_whole_numbers_can_be_ordered():
     assert run(ramps, seen, {"days": Ordered(Integer(0, 39), 3)}, budget=80).params["days"].tolist() == [7, 15, 30]
 
 
+@pytest.mark.slow
 def test_priors_starts_tables_and_journals_are_in_the_users_parameters(tmp_path):
     bounds, start = {"mix": Shares(list("abcdef"))}, dict(zip("fedcba", [0.1, 0.1, 0.1, 0.2, 0.2, 0.3]))
     seen = mixture({"mix": np.full(6, 1 / 6)})
@@ -177,6 +184,7 @@ HISTOGRAM = stats.rv_histogram((np.diff(stats.norm(1.5, 0.2).cdf(EDGES)), EDGES)
     ],
     ids=lambda prior: type(prior).__name__,
 )
+@pytest.mark.slow
 @usually
 def test_any_distribution_is_a_prior(prior, tmp_path):
     covariance = np.linalg.inv(DESIGN.T @ DESIGN + np.diag([25, 0]))
@@ -204,6 +212,7 @@ def test_the_posterior_keeps_a_histograms_steps():
         (stats.poisson(2), Integer(0, np.inf), 2),
     ],
 )
+@pytest.mark.slow
 @usually
 def test_priors_on_whole_numbers(prior, bound, best):
     result = run(observed=SEEN, bounds=[bound, (-1, 2)], errors=KNOWN, priors={"theta0": prior}, budget=60)
@@ -211,6 +220,7 @@ def test_priors_on_whole_numbers(prior, bound, best):
 
 
 @pytest.mark.parametrize("bound", [(0, np.inf), (-np.inf, np.inf), Log(0, np.inf)])
+@pytest.mark.slow
 @usually
 def test_a_prior_closes_an_open_range(bound):
     prior = stats.lognorm(1, scale=2)
@@ -219,6 +229,7 @@ def test_a_prior_closes_an_open_range(bound):
     assert result.reliable and (abs(result.theta - best) < 0.01 * result.stderr).all()
 
 
+@pytest.mark.slow
 @usually
 def test_a_log_uniform_prior_is_named_as_the_cause_and_log_bounds_mend_it():
     options = {"observed": OBSERVED + 3 * NOISE, "errors": errors.Normal(3), "budget": 80}

@@ -16,6 +16,7 @@ from seeds import usually
 import rootcal
 from rootcal import errors
 
+pytestmark = pytest.mark.slow
 TIME = np.arange(12.0)
 BOX = {"level": (0, 60), "rate": (0, 3)}
 SEEN = np.array([8.3, 10.3, 19.0, 16.0, 15.6, 19.8])
@@ -122,7 +123,6 @@ def test_series_have_their_own_scales_and_bands_are_those_of_students_t():
 
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(st.integers(1, 4), st.integers(2, 20), st.floats(-6, -1), st.integers(0, 10**6))
-@pytest.mark.slow
 def test_a_linear_model_has_the_normal_posterior_of_least_squares(d, spare, log_sigma, seed):
     rng, sigma = np.random.default_rng(seed), 10**log_sigma
     slopes = np.vstack([np.eye(d), 3 * rng.standard_normal((spare, d))])
@@ -297,7 +297,6 @@ def test_large_batches_leave_room_for_enough_descents():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.slow
 @usually
 def test_an_early_stop_waits_for_a_long_low_tail(seed):
     result = fit(bounds=BOX | {"rate": (0, 20)}, budget=200, early_stop=True, seed=seed)

@@ -18,6 +18,7 @@ SEEN = OBSERVED + 0.2 * np.random.default_rng(0).standard_normal(10)
 DAYS = pd.date_range("2025", periods=10)
 
 
+@pytest.mark.slow
 @usually
 def test_reused_runs_cost_nothing_and_the_old_journal_is_untouched(tmp_path):
     old, calls, weights = run(observed=SEEN, journal=tmp_path / "old.db"), [], np.linspace(1, 5, 10)
@@ -41,6 +42,7 @@ def test_reused_runs_cost_nothing_and_the_old_journal_is_untouched(tmp_path):
         lambda t: pl.DataFrame({"day": DAYS.to_numpy(), "y": line(t)}),
     ],
 )
+@pytest.mark.slow
 def test_new_data_are_found_in_the_longer_outputs(simulate, tmp_path):
     data = (
         pd.Series(SEEN, DAYS.rename("day"))
@@ -105,6 +107,7 @@ def test_a_table_is_brought_in_even_if_it_was_rounded(form):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 @usually
 def test_a_noisy_study_draws_new_numbers(method):
     options = {"bounds": [(0, 5), 0.5], "method": method, "budget": 60}

@@ -11,6 +11,7 @@ from seeds import usually
 
 import rootcal
 
+pytestmark = pytest.mark.slow
 X = np.random.default_rng(0).uniform(0, 4, 2000)
 ERRORS = 0.1 * np.random.default_rng(1).standard_normal((2000, 2))
 TRUTH, BOUNDS = np.array([2, 1.2]), [(0.5, 4), (0.2, 3)]
@@ -89,7 +90,6 @@ def test_a_tiny_budget_gives_a_result_that_is_right_or_says_so(budget):
 
 
 @pytest.mark.parametrize("noisy", [False, True])
-@pytest.mark.slow
 def test_it_resumes_after_every_run_and_needs_no_inputs_to_be_read(noisy, tmp_path):
     def simulate(t, x, rng):
         return None if x > 3.8 else decay(t, x) + noisy * 0.1 * rng.standard_normal()

@@ -96,6 +96,7 @@ def test_a_change_that_leaves_the_output_alone_costs_a_few_runs_once(noisy, tmp_
     assert str(fit(version(2, calls), budget=60)) == str(result) and len(calls) == 61
 
 
+@pytest.mark.slow
 def test_a_simulator_that_keeps_logs_resumes_to_the_same_answer(tmp_path):
     class Busy:
         def __init__(self):
@@ -137,6 +138,7 @@ def test_a_noisy_simulator_without_a_seed_is_not_run_to_test_it():
 
 
 @pytest.mark.parametrize("factor", [1, 1.4])
+@pytest.mark.slow
 def test_a_change_to_a_few_rows_of_the_inputs_is_noticed(factor, tmp_path):
     def level(theta, x, factor, note):
         return theta[0] * x * (factor if x % 6 == 3 else 1)
@@ -175,6 +177,7 @@ def is_noticed(fit, budget):
 @pytest.mark.parametrize("how", ["journal", "reuse"])
 @pytest.mark.parametrize("model", [None, errors.Normal(1), errors.StudentT(4)])
 @pytest.mark.parametrize(("baseline", "change"), [(0, 5), (101_325, 8), (101_325, 0.5), (0, 0.01), (101_325, 0)])
+@pytest.mark.slow
 def test_a_change_in_a_file_is_judged_in_units_of_the_errors(baseline, change, model, how, outside, tmp_path):
     def simulate(theta):
         return baseline + theta[0] + theta[1] * TIMES + outside()
@@ -187,8 +190,9 @@ def test_a_change_in_a_file_is_judged_in_units_of_the_errors(baseline, change, m
 
 
 @pytest.mark.parametrize("side", [-1, 1])
-@pytest.mark.parametrize("posterior", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("posterior", [False, True])
 @pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.slow
 def test_a_cap_on_one_side_of_the_answer_is_noticed(side, posterior, outside, tmp_path):
     def simulate(theta):
         return theta[0] + side * min(side * theta[1], outside()) * TIMES
@@ -224,6 +228,7 @@ def test_a_change_to_the_forecast_alone_is_noticed(outside, tmp_path):
 
 @pytest.mark.parametrize(("obeys", "change"), [(True, 0), (True, 0.3), (False, 0), (False, 8)])
 @pytest.mark.parametrize("by_hand", [False, True])
+@pytest.mark.slow
 def test_a_noisy_simulator_is_tested_whether_or_not_it_obeys_its_seed(obeys, change, by_hand, outside, tmp_path):
     def simulate(theta, rng):
         return theta[0] + theta[1] * TIMES + outside() + (rng if obeys else own).standard_normal(14)
@@ -302,6 +307,7 @@ def test_an_edit_to_a_module_changes_the_digest_and_a_comment_does_not(name, old
     assert is_same(digest("before", old, old), digest("after", old, new)) == ("#" in new)
 
 
+@pytest.mark.slow
 def test_the_digest_is_the_same_in_every_process(script):
     code = """
 import threading, pandas as pd

@@ -93,6 +93,7 @@ def test_curvature_is_not_taken_for_roughness(points, height, sigma, budget, see
 
 
 @pytest.mark.parametrize("frequency", [300, 3000])
+@pytest.mark.slow
 @usually
 def test_a_smooth_ripple_on_a_trend_gives_no_narrow_interval(frequency):
     time = np.linspace(0, 10, 500)
@@ -123,6 +124,7 @@ def test_a_trust_region_shrinks_where_the_model_misleads():
     assert_allclose(result.theta, [0.3, 0.6], atol=0.02)
 
 
+@pytest.mark.slow
 @usually
 def test_reused_runs_are_not_replicated():
     grid, rng = np.linspace(0.1, 4.9, 40)[:, None], np.random.default_rng(0)
@@ -137,6 +139,7 @@ def test_reused_runs_are_not_replicated():
 
 
 @pytest.mark.parametrize("method", ["vector", "minimize"])
+@pytest.mark.slow
 def test_every_point_is_run_before_that_is_said(method):
     mixing = np.random.default_rng(0).standard_normal((10, 4))
     result = run(lambda t: mixing @ t, mixing @ [1, 0, 2, 1], [rootcal.Integer(0, 2)] * 4, budget=200, method=method)
@@ -167,6 +170,7 @@ NIST = {
 
 @pytest.mark.parametrize("name", NIST)
 @pytest.mark.parametrize("width", [1.5, 2, 3, 5])
+@pytest.mark.slow
 @usually
 def test_the_certified_standard_errors_are_met(name, width):
     model, x, y, best, errors = NIST[name]
@@ -184,6 +188,7 @@ def test_errors_of_uneven_size_are_not_taken_for_correlated():
 
 
 @pytest.mark.parametrize("simulate", [line, noisy_line])
+@pytest.mark.slow
 @usually
 def test_a_range_that_leaves_out_the_truth_is_named(simulate):
     result = run(simulate, line([30, 0.5]), BOUNDS, budget=180)

@@ -14,6 +14,8 @@ import pytest
 from conftest import OBSERVED, line, run, story, wait_for
 from distributed import Client
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("raised", [SystemExit(1), RuntimeError("requeued")])
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR2])

@@ -56,6 +56,7 @@ def test_the_search_keeps_away_from_failures(method, noisy):
     assert_allclose([r.theta[0] for r in results], 2.7, atol=0.2)
 
 
+@pytest.mark.slow
 @usually
 def test_accidental_failures_do_not_hide_the_optimum():
     for seed in range(5):
@@ -94,6 +95,7 @@ def test_a_wrong_shape_stops_at_the_first_run():
 @pytest.mark.filterwarnings("ignore:run . has failed")
 @pytest.mark.parametrize("length", [6, 1])
 @pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.slow
 @usually
 def test_an_output_that_stops_early_is_a_failed_run_whenever_it_comes(length, noisy, tmp_path):
     def solver(t, rng):
@@ -118,6 +120,7 @@ def test_the_current_folder_is_restored():
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("simulate", [line, noisy_line])
 @pytest.mark.parametrize("batch", [None, 5])
+@pytest.mark.slow
 def test_the_budget_is_counted_exactly(method, simulate, batch):
     result = run(simulate, budget=37, method=method, batch=batch)
     assert [r.id for r in result.history] == list(range(37)) and result.stopped == "the budget is spent"
@@ -141,6 +144,7 @@ def test_the_last_run_counts():
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.parametrize("level", [0.0, 3.0])
+@pytest.mark.slow
 def test_a_constant_simulator_divides_by_nothing(method, noisy, level):
     with np.errstate(divide="raise", invalid="raise"):
         result = run(lambda t: np.zeros(10), np.full(10, level), method=method, noisy=noisy, initial=[[1, 1], [1, 1]])
@@ -148,6 +152,7 @@ def test_a_constant_simulator_divides_by_nothing(method, noisy, level):
 
 
 @pytest.mark.parametrize("noise", [0, 1e-9, 1e-5])
+@pytest.mark.slow
 @usually
 def test_a_noisy_simulator_with_next_to_no_noise(noise):
     for seed in range(4):
@@ -158,6 +163,7 @@ def test_a_noisy_simulator_with_next_to_no_noise(noise):
 
 
 @pytest.mark.parametrize("noise", [0, 0.2])
+@pytest.mark.slow
 @usually
 def test_residuals_that_span_many_orders_of_magnitude(noise):
     def growth(t, rng):
@@ -216,6 +222,7 @@ def test_runs_share_random_numbers_only_when_asked():
     assert [len(found) for found in draws(rootcal.RootFinding(common_random_numbers=True))] == [10, 10]
 
 
+@pytest.mark.slow
 def test_each_run_has_its_own_folder_and_a_failed_one_is_kept(tmp_path):
     def program(theta, workdir):
         assert not list(workdir.iterdir())
@@ -231,6 +238,7 @@ def test_each_run_has_its_own_folder_and_a_failed_one_is_kept(tmp_path):
 
 @pytest.mark.parametrize("method", ["vector", rootcal.RootFinding(metamodel="kriging")])
 @pytest.mark.parametrize("batch", [None, 4])
+@pytest.mark.slow
 def test_kriging_runs_every_row_at_each_point(method, batch):
     x = np.arange(1.0, 7.0)
     result = run(lambda t, x: t[0] * x, 2 * x, [(0, 5)], inputs=x, method=method, budget=64, noisy=False, batch=batch)
@@ -239,6 +247,7 @@ def test_kriging_runs_every_row_at_each_point(method, batch):
 
 
 @pytest.mark.parametrize(("bounds", "method"), [([(0, 5), 0.5], "root"), (BOUNDS, "minimize")])
+@pytest.mark.slow
 @usually
 def test_the_papers_methods_resample_rows_in_strata(bounds, method):
     x = np.linspace(0, 9, 1000)

@@ -14,6 +14,7 @@ import rootcal
 from rootcal import errors
 from rootcal._report.summarise import summarise
 
+pytestmark = pytest.mark.slow
 SIMULATED = errors.Simulated()
 DESIGN = np.column_stack([np.ones(10), np.arange(10)])
 SEEN = noisy_line([2, 0.5], np.random.default_rng(1))
@@ -24,7 +25,6 @@ def holds(result, truth):
     return (low <= truth) & (truth <= high)
 
 
-@pytest.mark.slow
 @usually
 def test_intervals_hold_with_more_outputs_than_runs():
     def beds(theta, rng):

@@ -96,6 +96,7 @@ UNEVEN = DAYS[KEPT]
         *map(UNEVEN.strftime, ["%Y%m%d", "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M+01:00", "%d/%m/%Y", "%b %d, %Y"]),
     ],
 )
+@pytest.mark.slow
 def test_dates_mean_the_same_in_any_spelling(labels):
     result = level_of(pd.Series(WELLS[0, KEPT], labels), errors=errors.Autocorrelated(0.9, 0.3))
     exact = generalised(WELLS[0, KEPT], 0.9 ** LAGS[np.ix_(KEPT, KEPT)], 0.3)
@@ -149,6 +150,7 @@ TEN = pd.date_range("2024-03-27", periods=10, tz="Europe/London")
         (xr.DataArray(OBSERVED, {"columns": range(10)}), lambda t: xr.DataArray(line(t), {"columns": range(10)})[::-1]),
     ],
 )
+@pytest.mark.slow
 def test_no_value_loses_its_mask_unit_zone_or_labels(observed, simulate):
     result = run(simulate, observed, budget=25)
     assert_allclose(result.theta, [2, 0.5], atol=1e-6)

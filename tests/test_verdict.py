@@ -45,6 +45,7 @@ def codes(result):
     ],
     ids=["ripple", "printed output", "printed input"],
 )
+@pytest.mark.slow
 @usually
 def test_a_rough_output_has_the_error_bars_of_its_trend(simulate, batch):
     for seed in range(3):
@@ -73,6 +74,7 @@ def test_a_small_value_in_wide_bounds_is_not_on_its_bound():
     assert result.reliable and abs(result.theta[0] - 0.5) < 0.01
 
 
+@pytest.mark.slow
 def test_a_fixed_seed_is_named_and_integer_is_not():
     def beds(t, rng):
         now = 0
@@ -122,6 +124,7 @@ def test_one_cause_is_one_warning_and_the_worst_comes_first():
     assert sum("'theta2', 'theta3' or 'theta4'" in text for text in result.warnings) == 1
 
 
+@pytest.mark.slow
 @usually
 def test_a_noisy_rmse_is_that_of_the_answer():
     def wave(t, rng):
@@ -136,6 +139,7 @@ def test_a_noisy_rmse_is_that_of_the_answer():
 
 @pytest.mark.parametrize("simulate", [line, noisy_line])
 @pytest.mark.parametrize("batch", [None, 4])
+@pytest.mark.slow
 @usually
 def test_early_stop_hands_back_the_budget_and_the_journal_remembers(simulate, batch, tmp_path):
     seen = noisy_line([2, 0.5], np.random.default_rng(0))
@@ -154,6 +158,7 @@ def test_early_stop_hands_back_the_budget_and_the_journal_remembers(simulate, ba
         (lambda t, rng: decay(t) + 0.05 * rng.standard_normal(20), [(0, 1e6), (1e-3, 1e6)], True),
     ],
 )
+@pytest.mark.slow
 def test_checks_and_zooms_resume_exactly(simulate, bounds, noisy, tmp_path):
     options = {"budget": 90, "noisy": noisy, "seed": 0}
     while True:
@@ -169,6 +174,7 @@ def test_early_stop_must_be_true_or_false():
         run(observed=OBSERVED, early_stop="yes")
 
 
+@pytest.mark.slow
 @usually
 def test_a_larger_budget_finishes_a_check_that_had_no_room(tmp_path):
     for budget in range(8, 22):
@@ -185,6 +191,7 @@ def test_errors_that_grow_with_the_signal_and_repeats_that_drift_are_named():
     assert codes(run(decay, repeats, [(0, 5), (1, 20)])) == ["correlated"]
 
 
+@pytest.mark.slow
 @usually
 def test_accidental_failures_leave_a_result_reliable():
     def unlucky(t, rng):

@@ -13,6 +13,8 @@ from scipy import stats
 
 import rootcal
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 def test_the_readme_example():
@@ -45,7 +47,6 @@ def test_workers_with_a_time_limit():
     assert_allclose(run(workers=2, asynchronous=True).theta, [2, 0.5], atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_dask_cluster():
     def simulate(theta, rng):
         return theta[0] + theta[1] * np.arange(10) + rng.standard_normal(10)

@@ -47,7 +47,6 @@ def client():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.slow
 def test_the_result_is_the_same_on_any_executor(client, method):
     options = {"method": method, "batch": 8, "budget": 48}
     expected = story(run(closure(), **options))
@@ -122,6 +121,8 @@ def test_a_submitit_executor(tmp_path):
 
 MODEL = """
 import os, numpy as np
+
+pytestmark = pytest.mark.slow
 rng, loaded = np.random.default_rng(0), []
 def own(theta):
     return theta[0] + theta[1] * np.arange(10) + rng.standard_normal(10)
@@ -180,7 +181,6 @@ def test_a_worker_keeps_its_cache_and_takes_its_share_of_the_cores(monkeypatch):
 
 
 @pytest.mark.parametrize("where", ["one worker", "threads", "dask"])
-@pytest.mark.slow
 def test_a_time_limit_ends_the_run_and_its_programs(where, client, tmp_path):
     def hang(theta):
         if theta[0] == 4:
@@ -263,8 +263,9 @@ def test_a_default_cluster_loses_two_workers_to_a_bad_run_and_says_when_none_is_
 
 def test_an_adaptive_cluster_grows_from_nothing():
     def simulate(theta):
+        worker = int(get_worker().name)  # now, since the cluster may close it meanwhile
         time.sleep(0.3)
-        return {"y": theta[0] * np.ones(2), "worker": int(get_worker().name)}
+        return {"y": theta[0] * np.ones(2), "worker": worker}
 
     threads = {"threads_per_worker": 1, "processes": False, "protocol": "tcp://"}
     with default_cluster(n_workers=0, **threads) as cluster, Client(cluster) as client:
@@ -309,7 +310,6 @@ def gone(processes):
 
 
 @pytest.mark.parametrize(("workers", "journal"), [(1, None), (2, None), (2, "s.db")])
-@pytest.mark.slow
 def test_an_interrupt_keeps_what_is_finished_and_leaves_no_worker(script, tmp_path, workers, journal):
     process = script(
         "import signal\nsignal.signal(2, signal.default_int_handler)"

@@ -36,14 +36,15 @@ def static_checks() -> bool:
     return not sum(python(*command, capture=True).returncode for command in commands)
 
 
-def nbdev_test(*arguments: str, shift: int = SHIFT) -> subprocess.CompletedProcess[str]:
-    command = f"import sys; sys.path.append('tests'); import seeds; seeds.shift = {shift}; "
-    return python("-c", command + "from nbdev.test import nbdev_test; nbdev_test()", *arguments, capture=True)
+def nbdev_test(shift: int, **options: object) -> subprocess.CompletedProcess[str]:
+    """Run nbdev_test in a process that adds `shift` to the seed of every study."""
+    shifting = f"import sys; sys.path.append('tests'); import seeds; seeds.shift = {shift}"
+    return python("-c", f"{shifting}; from nbdev.test import nbdev_test; nbdev_test(**{options})", capture=True)
 
 
 def holds_usually(notebook: str) -> bool:
     """Hold a notebook whose check has failed to the rule of `usually` in tests/seeds.py, on the next four seeds."""
-    passed = sum(not nbdev_test("--path", notebook, shift=SHIFT + 1000 * i).returncode for i in range(1, 5))
+    passed = sum(not nbdev_test(SHIFT + 1000 * i, path=notebook).returncode for i in range(1, 5))
     print(f"{notebook} failed on {5 - passed} of 5 seeds", flush=True)
     return passed >= 3
 
@@ -53,7 +54,7 @@ def notebooks(slow: bool) -> bool:
     pattern = f"^({'|'.join(SLOW_NOTEBOOKS.split())})[.]ipynb"
     found = [path for path in (ROOT / "nbs").rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts]
     names = [path.name for path in found if bool(re.search(pattern, path.name)) == slow]
-    done = nbdev_test("--timing", "--skip_file_re", f"^(?!{pattern})" if slow else f"^[_.]|{pattern}")
+    done = nbdev_test(SHIFT, timing=True, skip_file_re=f"^(?!{pattern})" if slow else f"^[_.]|{pattern}")
     if done.returncode:  # it then lists only the notebooks that failed
         checks = re.findall(r"AssertionError in (.*[.]ipynb):", done.stdout)
         failed = re.findall(r"^\t.*[.]ipynb$", done.stdout, re.MULTILINE)
