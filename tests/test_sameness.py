@@ -4,8 +4,10 @@ import functools
 import importlib
 import logging
 import sys
+import tempfile
 import threading
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -115,12 +117,17 @@ def test_a_simulator_that_keeps_logs_resumes_to_the_same_answer(tmp_path):
     assert story(run(simulate, journal=tmp_path / "s.db")) == story(run()) and simulate.count == 41
 
 
-def test_a_new_scratch_folder_does_not_spoil_a_finished_study(tmp_path):
-    for name in "ab":
-        (folder := tmp_path / name).mkdir()
-        assert run(
-            functools.partial(lambda theta, folder: line(theta), folder=folder), journal=tmp_path / "s.db"
-        ).reliable
+@pytest.mark.parametrize(
+    "form", [lambda folder: folder, lambda folder: Path(folder.name), lambda folder: [folder.name]]
+)
+@pytest.mark.parametrize("early_stop", [False, True])
+def test_a_new_scratch_folder_does_not_spoil_a_finished_study(form, early_stop, tmp_path):
+    def call():
+        with (folder := tempfile.TemporaryDirectory()):
+            simulate = functools.partial(lambda theta, folder: line(theta), folder=form(folder))
+            return str(run(simulate, journal=tmp_path / "s.db", budget=30, early_stop=early_stop))
+
+    assert call() == call()
 
 
 def test_a_study_that_is_raised_run_by_run_still_gets_on(tmp_path):

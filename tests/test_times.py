@@ -253,6 +253,7 @@ def calendar(dates, **parts):
         calendar(TWO_YEARS, year="year", month="month", Dy="day"),
         calendar(pd.date_range("1990", periods=96, freq="MS"), Year="year", Mnth="month"),
         calendar(pd.date_range("2021", periods=240, freq="h"), date="date", Hr="hour"),
+        calendar(pd.date_range("2021", periods=60, freq="2h"), date="date", clock="time"),
     ],
     ids=lambda labels: "-".join(labels.names),
 )
@@ -267,8 +268,9 @@ def test_the_advice_on_parts_of_a_date_works():
     result = level_of(pd.Series(DRIFT, dates), errors=errors.Autocorrelated(0.95, 0.4))
     assert_allclose(result.stderr, 0.090, atol=5e-4)
     plots = pd.Series(WELLS.reshape(16, 10)[:12].ravel(), pd.MultiIndex.from_product([range(1, 13), range(10)]))
-    assert "'plot_id'" in str(level_of(plots.rename_axis(["plot", "t"])))
-    assert "12 series of 10 times." in str(level_of(plots.rename_axis(["plot_id", "t"])))
+    assert "'plot_id'" in str(level_of(plots.rename_axis(["plot", "year"])))
+    assert "12 series of 10 years." in str(level_of(plots.rename_axis(["plot_id", "year"])))
+    assert "12 series of 10 days." in str(level_of(plots.rename_axis(["plot", "day"])))
 
 
 CDC = pd.DataFrame({"year": [2025] * 34 + [2026] * 30, "week": [*range(20, 54), *range(1, 31)]})
@@ -292,7 +294,13 @@ def test_a_week_that_iso_lacks_is_named_with_a_line_that_settles_it(labels):
 
 @pytest.mark.parametrize(
     ("step", "frequency", "start"),
-    [("D", "W", "2021-03-01"), ("D", "W", "2021-03-03"), ("D", "MS", "2021-03-01"), ("h", "D", "2021-03-01")],
+    [
+        ("D", "W", "2021-03-01"),
+        ("D", "W", "2021-03-03"),
+        ("D", "MS", "2021-03-01"),
+        ("D", "7D", "2021-03-01"),
+        ("h", "D", "2021-03-01"),
+    ],
 )
 @pytest.mark.parametrize(
     "wrap",
@@ -320,13 +328,12 @@ def test_readings_of_a_finer_output_are_matched_as_they_are():
         return pd.Series(theta[0] * np.arange(1.0, 85), pd.date_range("2021-03-01", periods=84))
 
     for seen, model in (
-        (daily([10])[::7], None),
-        (daily([10]).iloc[[0, 7, 14, 21]], None),
+        (daily([10]).iloc[[0, 7, 14, 28]], None),
         (daily([10]).resample("W").last(), errors.Cumulative(errors.Poisson())),
     ):
         result = run(daily, seen, [(1, 90)], errors=model, budget=25)
         assert result.params["theta0"] == pytest.approx(10, rel=1e-4) and "unmatched" not in codes(result)
-        assert "not with a total" in str(result)
+        assert "not as a total" in str(result)
 
 
 @pytest.mark.parametrize("model", [errors.Cumulative(errors.Poisson()), errors.Autocorrelated(0.5, 3)])
@@ -341,17 +348,16 @@ def test_old_row_numbers_are_not_times(saved, model):
     assert str(result) == str(clean) and result.labelled().index.equals(again.index)
 
 
-def test_an_index_whose_order_the_values_contradict_is_doubted():
-    shuffled = pd.Series(DRIFT[:200]).sample(frac=1, random_state=0)
+def test_a_shuffled_table_keeps_its_times_and_an_index_that_the_values_contradict_is_doubted():
+    shuffled, model = pd.Series(DRIFT[:200]).sample(frac=1, random_state=0), errors.Autocorrelated(0.95, 0.4)
     sorted_anew = pd.Series(DRIFT[:200], shuffled.index + 5)
-    for observed, mended in (
-        (shuffled, shuffled.rename_axis("time")),
-        (sorted_anew, sorted_anew.reset_index(drop=True)),
-    ):
-        with pytest.warns(UserWarning, match=r"reset_index.*rename_axis"):
-            assert "unmatched" in codes(level_of(observed, errors=errors.Autocorrelated(0.95, 0.4)))
-        result = level_of(mended, errors=errors.Autocorrelated(0.95, 0.4))
-        assert_allclose(result.theta, generalised(DRIFT[:200], 0.95 ** abs(np.subtract.outer(*[range(200)] * 2)), 1)[0])
+    with pytest.warns(UserWarning, match=r"reset_index.*rename_axis"):
+        assert "unmatched" in codes(level_of(sorted_anew, errors=model))
+    exact = generalised(DRIFT[:200], 0.95 ** abs(np.subtract.outer(range(200), range(200))), 0.4)
+    for observed in (shuffled, sorted_anew.reset_index(drop=True)):
+        result = level_of(observed, errors=model)
+        assert_allclose([*result.theta, *result.stderr], exact, rtol=1e-3)
+        assert "unmatched" not in codes(result)
 
 
 @pytest.mark.parametrize(

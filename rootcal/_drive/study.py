@@ -162,7 +162,8 @@ class Study:
             self._set_remarks({code: text for code, text in ledger.remarks.items() if code != "code-changed"})
         for old, _ in self._origins if ledger.works else ():
             if old and self._same is not False and (same := is_same(old, self._digest)) is not True:
-                self._same, self._untested = same, True
+                is_finished = ledger.fit is not None or ledger.confirmed
+                self._same, self._untested = same, self._untested or same is False or not is_finished
                 self._keep_digest(old)
         if self._same and not (ledger.works and ledger.plan.code):
             self._keep_digest(self._digest)

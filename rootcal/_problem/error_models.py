@@ -30,6 +30,7 @@ from .covariance import read_covariance, rows_and_blocks, spans_all
 from .increments import increments, over_gaps, spans
 from .observations import Observations, near_match, share_out, spread_over, title
 from .tables import label_columns
+from .timeline import JOIN
 
 # %% ../../nbs/problem/error_models.ipynb #5cb566d9
 FEWEST = 3  # values in a series from which anything about its errors is estimated
@@ -182,9 +183,9 @@ def check_layout(data: Observations, index: int, model: Any, repeated: bool) -> 
     series, used, inner, given = data.series[index], data.used[index], innermost(model), arguments(model)
     what, totals = title("observed", series.name), isinstance(model, errors.Cumulative)
     if (totals or isinstance(inner, errors.Autocorrelated)) and data.timeline(index, repeated).faulty:
-        doubt = data.timeline(index, repeated).doubt
+        advice = data.timeline(index, repeated).doubt or f"look at its labels. {JOIN}"
         raise ValueError(
-            f"{what} repeats or lacks a time, which {type(model).__name__} errors need{f': {doubt}' * bool(doubt)}. If "
+            f"{what} repeats or lacks a time, which {type(model).__name__} errors need: {advice}. If "
             "it holds several series, add their names to the index, or in polars make them text"
         )
     if totals and {"below", "above"} & set(given) and (spans(data, index, repeated) > 1).any():

@@ -155,11 +155,6 @@ class Axis:
         return self.name is None and [level.values.dtype.kind for level in self.levels] == ["i"]
 
     @property
-    def holds_row_numbers(self) -> bool:
-        "Whether they are all the row numbers of a table, in another order."
-        return self.may_count_rows and self.is_shuffled_count
-
-    @property
     def is_labelled(self) -> bool:
         "False if there are no labels, or only the row numbers that pandas gives by default."
         return bool(self.levels) and not (self.counts and self.name is None and self.levels[0].values.dtype.kind != "f")
@@ -330,13 +325,13 @@ def _finer(mine: Axis, theirs: Axis) -> str:
     if mine.frequency is None or not others:
         return ""
     starts = ours[0].index().dropna().unique()
-    times, ends = np.sort(others[0].values), Level.of(starts + mine.frequency.base).values
+    times, ends = np.sort(others[0].values), Level.of(starts + mine.frequency).values
     if np.mean(np.searchsorted(times, ends) > np.searchsorted(times, Level.of(starts).values, "right")) < 0.5:
         return ""
     return (
         f"the observed dates have the frequency {mine.frequency.freqstr!r}, and its own are finer. If each observed "
-        f"value is a total or a mean, aggregate the output too, as with .resample({mine.frequency.freqstr!r}).sum(). "
-        "If it is a reading at that moment, use .reindex(observed.index)."
+        "value is a total or a mean, aggregate the output in the same way, as with "
+        f".resample({mine.frequency.freqstr!r}).sum(). If it is a reading at that moment, use .reindex(observed.index)."
     )
 
 

@@ -28,13 +28,17 @@ import numpy as np
 from .._problem.values import check_readable
 
 # %% ../../nbs/record/digest.ipynb #dfa4b8fb
+_TEMPORARY = "~"  # begins the hash of a value that holds a temporary folder
 _GENERATORS = np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random
 
 
 class _Pickler(pickle.Pickler):
     "A pickler that writes the same bytes for the same value in every process."
 
+    is_temporary = False  # whether it has met a temporary folder
+
     def persistent_id(self, item: Any) -> str | None:
+        self.is_temporary |= isinstance(item, str | PurePath) and str(item).startswith(gettempdir()) and isdir(item)
         if isinstance(item, set | frozenset):
             return str(sorted(map(_hash, item)))
         if isinstance(item, type | FunctionType | ModuleType):
@@ -46,10 +50,10 @@ def _hash(value: Any) -> str:
     digest = hashlib.sha256()
     try:
         check_readable(value, "it")
-        _Pickler(SimpleNamespace(write=digest.update), protocol=5).dump(value)
+        (pickler := _Pickler(SimpleNamespace(write=digest.update), protocol=5)).dump(value)
     except Exception:  # each type fails in its own way
         return type(value).__name__
-    return digest.hexdigest()[:16]
+    return _TEMPORARY * pickler.is_temporary + digest.hexdigest()[:16]
 
 # %% ../../nbs/record/digest.ipynb #6e961004
 def _is_installed(file: object) -> bool:
@@ -165,7 +169,6 @@ def _parts(thing: Any, home: str) -> dict[str, Any]:
 # %% ../../nbs/record/digest.ipynb #c0c27c8f
 Digest = dict[str, str]  # a hash for the path to each part
 _MOST_PARTS = 2000
-_TEMPORARY = "~"  # begins the hash of a temporary folder
 
 
 def _hashes(simulate: object, home: str) -> Iterator[tuple[str, str]]:
@@ -177,8 +180,7 @@ def _hashes(simulate: object, home: str) -> Iterator[tuple[str, str]]:
         if parts and id(thing) not in seen:
             seen.add(id(thing))
             waiting += [(f"{path}.{name}", part) for name, part in parts.items()][: _MOST_PARTS - len(waiting)]
-        temporary = isinstance(thing, str | PurePath) and str(thing).startswith(gettempdir()) and isdir(thing)
-        yield path, type(thing).__name__ if parts else _TEMPORARY * temporary + _hash(thing)
+        yield path, type(thing).__name__ if parts else _hash(thing)
 
 
 def digest_of(simulate: object) -> Digest:

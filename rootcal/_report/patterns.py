@@ -24,7 +24,7 @@ def _skips_outputs(form: dict[str, Any], timeline: Timeline) -> bool:
         return False
     order, steps = timeline.order()
     skips = abs(np.diff(np.resize(form["places"], len(order))[order]))[np.isfinite(steps[1:])]
-    return len(skips) > 1 and bool(timeline.chain.max() + 1 < skips.min() and skips.max() < 1.2 * skips.min())
+    return len(skips) > 1 and bool(np.median(skips) > timeline.chain.max() + 1)
 
 
 def how_read(ledger: Ledger) -> list[str]:
@@ -36,7 +36,9 @@ def how_read(ledger: Ledger) -> list[str]:
         lengths.setdefault(timeline.unit, []).extend(Counter(timeline.chain[data.used[i].ravel()].tolist()).values())
         doubts += [timeline.doubt, "some times repeat, with no name to tell the series apart" * timeline.faulty]
         if not data.rows and _skips_outputs(forms.get(data.names[i] or "output", {}), timeline):
-            doubts.append("each is matched with the output at that moment, and not with a total over the time between")
+            doubts.append(
+                "each is taken as a reading of the finer output, and not as a total; for totals, resample that"
+            )
         plain &= timeline.unit == "value" and not timeline.chain.any()
     doubts.append("its columns are dates, so it may need transposing" * data.has_dated_columns)
     parts = [
