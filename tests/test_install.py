@@ -8,10 +8,10 @@ import tarfile
 
 from conftest import ROOT
 
+pytestmark = pytest.mark.slow
+
 CHECK = """
 import importlib.util, sys, rootcal
-
-pytestmark = pytest.mark.slow
 assert rootcal.__file__.startswith(sys.prefix), rootcal.__file__
 assert not [name for name in ("nbdev", "fastcore", "torch") if importlib.util.find_spec(name)]
 options = {"budget": 20, "seed": 0, "workers": 2, "batch": 2}

@@ -21,6 +21,8 @@ from numpy.testing import assert_allclose
 
 import rootcal
 
+pytestmark = pytest.mark.slow
+
 
 def closure(act=lambda theta: None):
     """A simulator that no worker could import."""
@@ -121,8 +123,6 @@ def test_a_submitit_executor(tmp_path):
 
 MODEL = """
 import os, numpy as np
-
-pytestmark = pytest.mark.slow
 rng, loaded = np.random.default_rng(0), []
 def own(theta):
     return theta[0] + theta[1] * np.arange(10) + rng.standard_normal(10)
