@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tarfile
 
+import pytest
 from conftest import ROOT
 
 pytestmark = pytest.mark.slow
