@@ -252,7 +252,15 @@ def test_a_noisy_simulator_is_tested_whether_or_not_it_obeys_its_seed(obeys, cha
     fit = told if by_hand else functools.partial(run, simulate, SEEN, BOX, journal=tmp_path / "s.db")
     fit(budget=60)
     outside(change)
-    assert is_noticed(fit, 72) == bool(change)
+    assert is_noticed(fit, 72) == (change > by_hand)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_counts_that_agree_by_chance_do_not_show_that_a_seed_is_obeyed(seed, tmp_path):
+    own = np.random.default_rng(seed)
+    fit = functools.partial(run, lambda theta: own.poisson(theta[0]), 1, [(0.1, 3)], journal=tmp_path / "s.db")
+    fit(budget=40, noisy=True)
+    assert not is_noticed(fit, 52)
 
 
 def test_each_source_of_reused_runs_is_tested(outside):

@@ -107,7 +107,7 @@ class Study:
         self._journal = None if journal is None else Journal(journal)
         self._origins: list[Origin] = []  # of the runs that it starts with
         self._untested = False  # whether those are to be tested before any other run is made
-        self._simulate, self._digest, self._obeys = None, Digest(), True  # only `calibrate` knows the simulator
+        self._simulate, self._digest, self._seeded = None, Digest(), False  # only `calibrate` knows the simulator
         self._same: bool | None = True  # what its digest says of it
         self._has_run = self._retried = self._suspected = False
         try:
@@ -157,7 +157,7 @@ class Study:
     def _watch(self, simulate: Any, *, seeded: bool) -> None:
         "Compare the simulator's digest with those of the stored runs. `seeded` says that it takes `rng` or `seed`."
         ledger = self._ledger
-        self._simulate, self._digest, self._obeys = simulate, digest_of(simulate), seeded or not ledger.noisy
+        self._simulate, self._digest, self._seeded = simulate, digest_of(simulate), seeded
         if ledger.remarks.get("code-changed") == NO_BUDGET:
             self._set_remarks({code: text for code, text in ledger.remarks.items() if code != "code-changed"})
         for old, _ in self._origins if ledger.works else ():
@@ -179,10 +179,11 @@ class Study:
         ledger, differs = self._ledger, self._same is False
         is_under_way = ledger.open.keys() & ledger.retests
         if ledger.works and not (is_under_way or "code-changed" in ledger.remarks or departure(ledger)):
-            if differs and not self._obeys:
+            if differs and ledger.noisy and not self._seeded:
                 self._remark("code-changed", NO_SEED)
             elif most := runs_to_spare(ledger, differs=differs):
-                self._add(retests(ledger, [origin.runs for origin in self._origins], most), Note())
+                origins = [origin.runs for origin in self._origins]
+                self._add(retests(ledger, origins, most, seeded=self._seeded), Note())
             elif differs:
                 self._remark("code-changed", NO_BUDGET)
         self._untested = False

@@ -6,7 +6,7 @@
 __all__ = ['NO_BUDGET', 'NO_SEED', 'runs_to_spare', 'retests', 'departure', 'has_failed_test', 'obeys_its_seed', 'changed']
 
 # %% ../../nbs/record/sameness.ipynb #0119d6c2
-from collections.abc import Collection
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import cycle, groupby, islice, pairwise, zip_longest
@@ -64,8 +64,11 @@ def runs_to_spare(ledger: Ledger, *, differs: bool) -> int:
     return 0 if left < (3 if just_tested else 1 + ledger.noisy) else min(max(-(-left // 4), 2), left)
 
 
-def retests(ledger: Ledger, origins: list[Collection[int]], most: int) -> list[Entry]:
-    "Return a batch of at `most` so many runs that repeat stored ones. `origins` number the runs from each source."
+def retests(ledger: Ledger, origins: Sequence[Sequence[int]], most: int, *, seeded: bool) -> list[Entry]:
+    """Return a batch of at `most` so many runs that repeat stored ones.
+
+    `origins` number the runs from each source, and `seeded` says that the simulator is known to take `rng` or `seed`.
+    """
     count, picks = min(max(_RUNS, min(len(ledger.plan.rows), _MOST_ROWS), len(origins) + 1), most), []
     with one_thread():
         evidence = ledger.evidence()
@@ -74,12 +77,13 @@ def retests(ledger: Ledger, origins: list[Collection[int]], most: int) -> list[E
         if runs := [run for run in runs if run.trial is not None and np.isfinite(evidence.square[run.trial])]:
             picks.append(_spread_out(runs, evidence, count))
     stored = [run for each in zip_longest(*picks) for run in each if run]
-    stored = stored[:1] * ledger.noisy + stored
+    stored = stored[:1] * (ledger.noisy and seeded) + stored
     again = [replace(run, repeats=run.id, seeds=ledger.plan.seeds(run), trial=None, outcome=None) for run in stored]
     return [replace(run, id=len(ledger.entries) + i, batch=len(ledger.notes)) for i, run in enumerate(again[:count])]
 
 # %% ../../nbs/record/sameness.ipynb #be2972c7
 _NEGLIGIBLE = 0.25  # errors
+_TWINS = 0.001  # errors: two independent runs are hardly ever as close
 _ROUNDING = 1e-4
 _FEWEST_PAIRS, _MOST_PAIRS, _BEYOND = 8, 40, 1.5
 
@@ -116,11 +120,10 @@ class _Comparison:
         "Say whether `stored` should come out as it was, as far as this `batch` of repeats shows."
         if not self.ledger.noisy:
             return True
-        twins = [pair for pair in pairwise(batch) if pair[0].repeats == pair[1].repeats]
-        has_seed = bool(stored.seeds) or stored.id >= self.ledger.plan.reused
-        return has_seed and all(
-            self.distance(self.ledger.entries[a.repeats or 0], a, b) <= _NEGLIGIBLE for a, b in twins
-        )
+        entries, twins = self.ledger.entries, [pair for pair in pairwise(batch) if pair[0].repeats == pair[1].repeats]
+        is_alone = sum(entries[number].batch == batch[0].batch for number in self.ledger.retests) == 1
+        obeys = is_alone or any(self.distance(entries[a.repeats or 0], a, b) <= _TWINS for a, b in twins)
+        return obeys and (bool(stored.seeds) or stored.id >= self.ledger.plan.reused)  # a table holds no seeds
 
     def fault(self, pairs: list[tuple[Entry, Entry]]) -> str:
         "Say how the runs of one batch differ from the stored ones that they are paired with, if that matters."
