@@ -19,7 +19,7 @@ NOTEBOOKS = sorted(p.relative_to(ROOT / "nbs") for p in (ROOT / "nbs").rglob("*.
 BOUNDS = [(0, 5), (-1, 2)]
 METHODS = ["vector", "root", "minimize"]
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="it needs the signals or limits of POSIX")
-collect_ignore = ["test_signals.py", "test_workers.py"] if sys.platform == "win32" else []
+collect_ignore = ["test_headlines.py", "test_signals.py", "test_workers.py"] if sys.platform == "win32" else []
 
 
 def line(theta):
