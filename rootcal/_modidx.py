@@ -200,6 +200,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                   'rootcal/_drive/workers.py'),
                                         'rootcal._drive.workers.Local._restart': ( 'drive/workers.html#local._restart',
                                                                                    'rootcal/_drive/workers.py'),
+                                        'rootcal._drive.workers.Local._send': ( 'drive/workers.html#local._send',
+                                                                                'rootcal/_drive/workers.py'),
                                         'rootcal._drive.workers.Local._time_left': ( 'drive/workers.html#local._time_left',
                                                                                      'rootcal/_drive/workers.py'),
                                         'rootcal._drive.workers.Local.busy': ('drive/workers.html#local.busy', 'rootcal/_drive/workers.py'),

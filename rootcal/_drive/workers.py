@@ -121,7 +121,7 @@ class _Worker:
 
     @property
     def is_running(self) -> bool:
-        if self.job and self.loaded.done() and not self.loaded.exception():
+        if self.job and self.future is not self.loaded:
             with suppress(psutil.Error):
                 return bool(psutil.Process(self.loaded.result()).status() != psutil.STATUS_STOPPED)
         return False
@@ -129,6 +129,7 @@ class _Worker:
     def stop(self) -> None:
         if not self.future.done() and self.loaded.done() and not self.loaded.exception():
             end_tree(self.loaded.result())
+            futures.wait([self.future], 10 * PATIENCE)  # until loky has seen it die
         self.pool.shutdown(kill_workers=True)
 
 
@@ -165,13 +166,17 @@ class Local:
 
     def start(self, job: Job) -> None:
         slot = next(slot for slot, worker in enumerate(self._workers) if not worker.job)
+        worker = self._workers[slot]
+        worker.spent, worker.job = -self._tick, job  # the first tick began before it
+        if worker.loaded.done() and not worker.loaded.exception():
+            self._send(slot, job)
+
+    def _send(self, slot: int, job: Job) -> None:
         try:
-            future = self._workers[slot].pool.submit(_run_loaded, job)
+            self._workers[slot].future = self._workers[slot].pool.submit(_run_loaded, job)
         except BrokenExecutor:  # it died while idle, which is no run's fault
             self._restart(slot)
-            future = self._workers[slot].pool.submit(_run_loaded, job)
-        worker = self._workers[slot]
-        worker.spent, worker.future, worker.job = -self._tick, future, job  # the first tick began before it
+            self._workers[slot].job = job
 
     def _time_left(self, worker: _Worker) -> float:
         return math.inf if self._timeout is None else self._timeout - worker.spent
@@ -181,9 +186,13 @@ class Local:
         pause = min([PATIENCE * wait, *map(self._time_left, working)])
         futures.wait([worker.future for worker in working], max(pause, 0), futures.FIRST_COMPLETED)
         for slot, worker in enumerate(self._workers):
-            if worker.job and (worker.future.done() or self._time_left(worker) <= 0):
+            if not worker.job or not (worker.future.done() or self._time_left(worker) <= 0):
+                continue
+            if worker.future is not worker.loaded or worker.loaded.exception():
                 yield worker.job, self._report(slot, worker.job)
                 worker.job = None
+            elif wait:
+                self._send(slot, worker.job)
 
     def _report(self, slot: int, job: Job) -> Report:
         from loky.process_executor import TerminatedWorkerError
