@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 from conftest import ROOT
 
@@ -23,7 +22,9 @@ def words(markdown):
 def test_the_package_is_what_the_notebooks_export(tmp_path):
     shutil.copytree(ROOT / "nbs", tmp_path / "nbs", ignore=shutil.ignore_patterns(".*"))
     shutil.copy(ROOT / "settings.ini", tmp_path)
-    subprocess.run([Path(sys.executable).with_name("nbdev_export")], cwd=tmp_path, check=True)
+    subprocess.run(
+        [sys.executable, "-c", "from nbdev.doclinks import nbdev_export; nbdev_export()"], cwd=tmp_path, check=True
+    )
     committed, exported = modules(ROOT), modules(tmp_path)
     assert not committed.keys() - exported.keys(), "no notebook exports these; delete them"
     assert not [name for name in exported if committed.get(name) != exported[name]], "run `make export`"

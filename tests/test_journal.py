@@ -7,6 +7,7 @@ import pickle
 import shutil
 import signal
 import sqlite3
+import sys
 from contextlib import closing
 
 import numpy as np
@@ -339,7 +340,7 @@ def test_commits_are_durable_and_scan_no_table(tmp_path, monkeypatch):
         return db
 
     monkeypatch.setattr(sqlite3, "connect", traced)
-    run(journal=(path := tmp_path / "a%20b?#.db"))
+    run(journal=(path := tmp_path / f"a%20b{'?' * (sys.platform != 'win32')}#.db"))
     assert set(opened) == {(str(path), None)}  # no URI, which SQLite rejects for a Windows share
     assert {"PRAGMA synchronous = EXTRA", "PRAGMA fullfsync = ON"} <= set(statements)
     assert sum("FROM runs" in text and "WHERE id" not in text for text in statements) == 1
