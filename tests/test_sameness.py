@@ -146,16 +146,17 @@ def test_a_noisy_simulator_without_a_seed_is_not_run_to_test_it():
 
 @pytest.mark.parametrize("factor", [1, 1.4])
 @pytest.mark.slow
-def test_a_change_to_a_few_rows_of_the_inputs_is_noticed(factor, tmp_path):
+@pytest.mark.parametrize("seed", range(4))
+def test_a_change_to_a_few_rows_of_the_inputs_is_noticed(seed, factor, tmp_path):
     def level(theta, x, factor, note):
         return theta[0] * x * (factor if x % 6 == 3 else 1)
 
     rows = np.arange(1, 61)
-    options = {"observed": 2.0 * rows, "bounds": [(0, 5)], "inputs": rows, "journal": tmp_path / "s.db"}
+    options = {"observed": 2.0 * rows, "bounds": [(0, 5)], "inputs": rows, "seed": seed, "journal": tmp_path / "s.db"}
     run(functools.partial(level, factor=1, note="old"), budget=200, **options)
     with warnings.catch_warnings(action="ignore"):
         result = run(functools.partial(level, factor=factor, note="new"), budget=230, **options)
-    assert ("code-changed" in codes(result)) == (factor != 1) and result.runs <= 230
+    assert ("code-changed" in codes(result)) == (factor != 1) and result.runs <= 230 and not result.noisy
 
 
 TIMES = np.linspace(0.2, 4, 14)

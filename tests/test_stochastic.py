@@ -39,13 +39,6 @@ def test_intervals_hold_with_more_outputs_than_runs():
     assert 0.3 < np.median([result.stderr[0] for result in results]) < 0.8
 
 
-@usually
-def test_an_interval_is_stretched_where_the_noise_grows():
-    """At 1 the noise is 0.3, but a truth of 2.7 would give 1 once in fifty times."""
-    result = run(lambda theta, rng: theta * (1 + 0.3 * rng.standard_normal()), 1.0, [(0, 6)], budget=400)
-    assert result.interval()[0, 1] > 1 + 1.25 * 1.96 * 0.3
-
-
 @pytest.mark.parametrize("seed", range(4))
 @usually
 def test_a_straight_line_is_not_called_curved_in_bounds_that_are_far_too_wide(seed):

@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 from conftest import codes
-from verdicts import STORED
+from verdicts import STORED, STRETCHED
 
 from rootcal._report.codes import ADVISORY, SERIOUS
 from rootcal._report.summarise import Stop, summarise
@@ -30,3 +30,9 @@ def test_the_runs_that_earned_a_warning_still_do_and_those_of_its_remedy_do_not(
     found, after = judged_again(faulty), judged_again(mended)
     assert code in codes(found) and found.reliable == (code in ADVISORY)
     assert code not in codes(after) and after.reliable
+
+
+def test_an_interval_is_stretched_where_the_noise_grows():
+    """At 1 the noise is 0.3, but a truth of 2.7 would give 1 once in fifty times."""
+    result = judged_again(pickle.loads(lzma.decompress(STRETCHED.read_bytes())))
+    assert result.interval()[0, 1] > 1 + 1.25 * 1.96 * 0.3

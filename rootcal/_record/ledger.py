@@ -126,13 +126,14 @@ class Ledger:
                     vars(self).pop(name, None)
 
     def _compare(self, entry: Entry, output: Array) -> None:
-        "Learn from a run that repeats an earlier one. A reused run may differ from a new one without any noise."
+        "Learn from a run that repeats an earlier one. One from before a test may differ without any noise."
         key = entry.point.tobytes(), entry.row
         twin = self._first_runs.setdefault(key, entry)
         if twin is entry or twin.output is None or self.varies:
             return
         same = np.allclose(twin.output, output, rtol=1e-11, atol=0, equal_nan=True)
-        if same or not twin.id < self.plan.reused <= entry.id:
+        since = max([self.plan.reused, *(number for number in self.retests if number < entry.id)])
+        if same or not twin.id < since <= entry.id:
             self.varies = not same
         else:
             self.repeated[entry.id], self._first_runs[key] = twin.id, entry
