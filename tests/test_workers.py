@@ -100,7 +100,7 @@ def test_a_broken_executor_keeps_the_finished_runs():
 
 def test_an_executor_that_is_shut_down_gives_the_finished_runs():
     with ThreadPoolExecutor(1) as pool:
-        result = run(closure(lambda theta: pool.shutdown(wait=False)), executor=pool, batch=1)
+        result = run(closure(lambda theta: pool.shutdown(wait=False)), executor=pool, batch=1, initial=[1, 1])
     assert result.runs == 1 and "the executor broke" in result.warnings[0]
 
 
@@ -252,7 +252,8 @@ def test_a_default_cluster_loses_two_workers_to_a_bad_run_and_says_when_none_is_
     monkeypatch.setattr("rootcal._drive.cluster._QUIET", 1)
     with default_cluster(n_workers=2, threads_per_worker=2) as cluster, Client(cluster) as client:
         result = run(closure(crash), executor=client, initial=[[1, 1], [4, 0], [3, 1]], batch=4, noisy=False, budget=8)
-        assert result.failures == 1 and (tmp_path / "deaths").read_text() == ".."
+        died = [each.id for each in result.history if "died" in str(each.reason)]
+        assert died == [1] and (tmp_path / "deaths").read_text() == ".."
         client.wait_for_workers(2)
         cluster.scale(0)
         wait_for(lambda: not client.nthreads())

@@ -18,6 +18,9 @@ from .._base import Array
 from .labels import Level, pandas
 
 # %% ../../nbs/problem/dates.ipynb #8c8cacdf
+_YEARS = 1800, 2200
+
+
 class Dates(NamedTuple):
     "Labels that have been read as dates."
 
@@ -26,8 +29,11 @@ class Dates(NamedTuple):
 
 
 def _weeks(year: Array, week: Array) -> Dates:
-    pd = pandas()
-    firsts = pd.to_datetime([f"{each:04.0f}-01-1" for each in year], format="%G-%V-%u", errors="coerce")
+    pd, (cycles, within) = (
+        pandas(),
+        np.divmod(year - _YEARS[0], 400),
+    )  # the calendar repeats, and pandas 2 has few years
+    firsts = pd.to_datetime([f"{_YEARS[0] + each:.0f}-01-1" for each in within], format="%G-%V-%u")
     dates = firsts + pd.to_timedelta(7 * (week - 1), unit="D")
     wrong = np.flatnonzero(dates.isocalendar().week.to_numpy(float, na_value=np.nan) < week)
     doubt = "".join(
@@ -36,10 +42,9 @@ def _weeks(year: Array, week: Array) -> Dates:
         "+ pd.to_timedelta(7 * (week - 1), unit='D')"
         for i in wrong[:1]
     )
-    return Dates(Level.of(dates).values, doubt)
+    return Dates(Level.of(dates).values + cycles.astype(int) * np.timedelta64(146_097, "D"), doubt)
 
 # %% ../../nbs/problem/dates.ipynb #fc63dcdd
-_YEARS = 1800, 2200
 _DIGITS = "%Y%m%d%H%M%S"
 
 
@@ -61,6 +66,9 @@ def _from_digits(numbers: Array) -> Dates | None:
 def _from_text(text: Array) -> Dates | None:
     if not all(re.search(r"(1[89]|2[01])\d\d|\d[-/.]\w+[-/.]\d\d", label) for label in text):
         return None
+    if all(re.fullmatch(r"\d{4}-\d\d(-\d\d([ T][\d:.]+)?)?", label) for label in text):
+        with suppress(ValueError):
+            return Dates(text.astype("datetime64[us]"))  # pandas 2 reads none before 1678
     labels = pandas().Series(text)
     if (weeks := labels.str.extract(r"^(\d{4})-?W(\d\d?)$")).notna().all(axis=None):
         return _weeks(*weeks.to_numpy(int).T)
