@@ -323,6 +323,15 @@ def test_totals_over_periods_are_not_matched_with_single_steps_in_silence(step, 
     assert result.params["theta0"] == pytest.approx(10) and "unmatched" not in codes(result)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_finer_output_that_stops_early_is_a_failed_run():
+    def daily(theta):
+        return pd.Series(theta[0], DAYS)[: 20 if theta[0] > 8 else None]
+
+    result = run(daily, daily([2])[::7], [(0, 10)], initial=[[9], [1]], budget=10)
+    assert "incomplete" in result.history[0].reason and result.params["theta0"] == pytest.approx(2)
+
+
 def test_readings_of_a_finer_output_are_matched_as_they_are():
     def daily(theta):
         return pd.Series(theta[0] * np.arange(1.0, 85), pd.date_range("2021-03-01", periods=84))

@@ -314,8 +314,7 @@ def match(mine: Axis, theirs: Axis, needed: Array) -> Match:
     problem = f"it lacks the observed label {mine.index()[missing[:1]].tolist()[0]!s:.60}"
     if only_counts and (mine.name is None or mine.name != theirs.name):
         return Match(doubt=problem)
-    if finer:
-        raise ShapeError(f"{problem}, and {finer.removesuffix('.')}")
+    problem += f", and {finer.removesuffix('.')}" if finer else ""
     raise (CutShort if _stops_early(mine, theirs, where, needed) else ShapeError)(problem)
 
 
