@@ -187,7 +187,9 @@ def calibrate(
         try:
             stack.enter_context(same_folder_after())
             runner = stack.enter_context(closing(open_runner(driver.task(copied=parallel))))
-            _drive(driver, runner, stack.enter_context(_progress_bar(driver.ended, budget)) if progress else None)
+            _drive(
+                driver, runner, stack.enter_context(_progress_bar(driver.ledger.ended, budget)) if progress else None
+            )
         except (KeyboardInterrupt, BrokenExecutor) as error:
             if not driver.ledger.works:
                 raise

@@ -44,11 +44,6 @@ class Driver:
         return self._study._ledger
 
     @property
-    def ended(self) -> int:
-        "The number of runs that have ended."
-        return len(self.ledger.entries) - len(self.ledger.open) - self.ledger.plan.reused
-
-    @property
     def stage(self) -> str:
         "The name of what a study of the posterior is doing; empty for any other."
         if not self.ledger.plan.posterior:

@@ -164,13 +164,10 @@ def _may_be_months(level: Level, axis: Axis, clock: _Clock) -> bool:
 def _doubt_the_series(clock: _Clock, axis: Axis, columns: list[Level], groups: Array, unit: str) -> str:
     repeats = len(np.unique(clock.times)) < len(clock.times)
     for level in columns if clock.level else ():
+        if level is clock.level or _GROUP.search(level.name or ""):
+            continue
         divides = _codes(groups, level.values).max() == groups.max() and _codes(level.values).any()
-        is_named = level is clock.level or _GROUP.search(level.name or "")
-        if (
-            divides
-            and not is_named
-            and ((repeats and _may_be_finer(level, unit)) or _may_be_months(level, axis, clock))
-        ):
+        if divides and ((repeats and _may_be_finer(level, unit)) or _may_be_months(level, axis, clock)):
             return (
                 f"the labels {level.name!r} were taken to tell series apart, although they may be a part of the time. "
                 f"{JOIN}; if they do name series, rename them '{level.name}_id'"

@@ -226,6 +226,11 @@ class Ledger:
         return 1 if self.plan.resampled else max(len(self.plan.rows), 1)
 
     @property
+    def ended(self) -> int:
+        "The number of runs that have ended, not counting reused ones."
+        return len(self.entries) - len(self.open) - self.plan.reused
+
+    @property
     def trial_count(self) -> int:
         return len(self._trials)
 

@@ -90,7 +90,7 @@ def report_on(ledger: Ledger, stop: Stop | None = None) -> dict[str, Any]:
     stderr = np.sqrt(covariance_of(space, theta, estimate.spread).diagonal().clip(0))
     if estimate.posterior:
         stderr[space.varying] = space.theta(estimate.posterior.draws)[:, space.varying].std(0)
-    runs = len(ledger.entries) - len(ledger.open) - plan.reused
+    runs = ledger.ended
     stop = _why_stopped(ledger, runs, stop)
     if stop and stop.premature:
         advice = "makes those runs again" if stop is Stop.OUTAGE else "goes on from here"
