@@ -103,7 +103,7 @@ website:
           - section: The vector search
             contents:
               - search/vector/search.ipynb
-              - search/vector/vector_kriging.ipynb
+              - emulator/vector_kriging.ipynb
               - search/vector/local_model.ipynb
               - search/vector/step.ipynb
               - search/vector/geometry.ipynb
@@ -144,31 +144,31 @@ website:
               - search/methods.ipynb
           - section: The problem
             contents:
-              - problem/parameters.ipynb
-              - problem/bounds.ipynb
-              - problem/cuts.ipynb
-              - problem/labels.ipynb
-              - problem/values.ipynb
-              - problem/series.ipynb
-              - problem/tables.ipynb
-              - problem/dates.ipynb
-              - problem/timeline.ipynb
-              - problem/observations.ipynb
-              - problem/outputs.ipynb
-              - problem/target.ipynb
-              - problem/inputs.ipynb
-              - problem/table_row.ipynb
-              - problem/features.ipynb
-              - problem/arguments.ipynb
-              - problem/covariance.ipynb
-              - problem/error_models.ipynb
-              - problem/priors.ipynb
-              - problem/tabulated.ipynb
-              - problem/likelihood.ipynb
-              - problem/increments.ipynb
-              - problem/sums.ipynb
-              - problem/terms.ipynb
-              - problem/whitening.ipynb
+              - space/parameters.ipynb
+              - space/bounds.ipynb
+              - space/cuts.ipynb
+              - data/labels.ipynb
+              - data/values.ipynb
+              - data/series.ipynb
+              - data/tables.ipynb
+              - data/dates.ipynb
+              - data/timeline.ipynb
+              - data/observations.ipynb
+              - data/outputs.ipynb
+              - data/target.ipynb
+              - data/inputs.ipynb
+              - data/table_row.ipynb
+              - data/features.ipynb
+              - likelihood/plain.ipynb
+              - likelihood/covariance.ipynb
+              - likelihood/error_models.ipynb
+              - space/priors.ipynb
+              - space/tabulated.ipynb
+              - likelihood/likelihood.ipynb
+              - likelihood/increments.ipynb
+              - likelihood/sums.ipynb
+              - likelihood/terms.ipynb
+              - likelihood/whitening.ipynb
           - section: The record
             contents:
               - record/plan.ipynb
@@ -176,7 +176,7 @@ website:
               - record/failures.ipynb
               - record/fits.ipynb
               - record/pickled.ipynb
-              - record/nearby.ipynb
+              - emulator/nearby.ipynb
               - record/scoring.ipynb
               - record/reuse.ipynb
               - record/run_tables.ipynb
@@ -187,24 +187,19 @@ website:
           - section: The report
             contents:
               - report/history.ipynb
-              - report/elements.ipynb
-              - report/codes.ipynb
-              - report/diagnostics.ipynb
-              - report/cautions.ipynb
-              - report/suspects.ipynb
-              - report/settling.ipynb
-              - report/misfit.ipynb
-              - report/patterns.ipynb
-              - report/totals.ipynb
-              - report/forecast.ipynb
-              - report/dependent.ipynb
-              - report/groups.ipynb
+              - draws/elements.ipynb
+              - draws/settling.ipynb
+              - checks/misfit.ipynb
+              - report/reading.ipynb
+              - checks/totals.ipynb
+              - draws/bands.ipynb
+              - draws/dependent.ipynb
+              - checks/groups.ipynb
               - report/posterior.ipynb
-              - report/posterior_bands.ipynb
               - report/result.ipynb
               - report/summarise.ipynb
               - report/plots.ipynb
-              - report/checks.ipynb
+              - report/diagnostic_plots.ipynb
               - report/widgets.ipynb
           - section: Running
             contents:

@@ -52,12 +52,12 @@ _HOMES = {
     "Run": "_drive.study",
     "Study": "_drive.study",
     "load": "_drive.study",
-    "Discard": "_problem.outputs",
-    "Integer": "_problem.bounds",
-    "Log": "_problem.bounds",
-    "Ordered": "_problem.bounds",
-    "Shares": "_problem.bounds",
-    "Vector": "_problem.bounds",
+    "Discard": "_data.outputs",
+    "Integer": "_space.bounds",
+    "Log": "_space.bounds",
+    "Ordered": "_space.bounds",
+    "Shares": "_space.bounds",
+    "Vector": "_space.bounds",
     "JournalError": "_record.locks",
     "SimulatorError": "_record.ledger",
     "Result": "_report.result",
@@ -67,16 +67,16 @@ _HOMES = {
 }
 
 if _TYPE_CHECKING:  # a type checker sees plain imports and no __getattr__, so it still catches a misspelt name
+    from rootcal._data.outputs import Discard
     from rootcal._drive.assess import Assessment, assess
     from rootcal._drive.calibrate import calibrate
     from rootcal._drive.study import Run, Study, load
-    from rootcal._problem.bounds import Integer, Log, Ordered, Shares, Vector
-    from rootcal._problem.outputs import Discard
     from rootcal._record.ledger import SimulatorError
     from rootcal._record.locks import JournalError
     from rootcal._report.result import Result
     from rootcal._search.sequential import Minimization, RootFinding
     from rootcal._search.vector.root_finding import VectorRootFinding
+    from rootcal._space.bounds import Integer, Log, Ordered, Shares, Vector
 
     __version__: str
 else:

@@ -71,7 +71,7 @@ def _todays_labels(labels: Any, dimensions: int) -> Stored:
         return form | (labels or {})
     import numpy as np
 
-    from rootcal._problem.labels import Axis, Level
+    from rootcal._data.labels import Axis, Level
 
     if isinstance(labels, list):  # a journal held them as a dtype and text
         dtype, text = labels
@@ -217,6 +217,9 @@ _OLD_MODULES = {
     "_methods": ["Auto"],
     "_observations": ["Observations", "Outcome", "Target"],
     "_parameters": ["Integer", "Log", "Parameters"],
+    "_problem.bounds": ["Integer", "Log", "Ordered", "Shares", "Vector"],
+    "_problem.outputs": ["Discard"],
+    "_problem.parameters": ["Integer", "Log"],
     "_result": ["Record", "Result", "Step"],
     "_sequential": ["Minimization", "RootFinding"],
     "_series": ["Series"],
@@ -234,7 +237,7 @@ def _old_class(names: list[str], name: str) -> Any:
 
 
 def offer_old_modules() -> None:
-    "Let `pickle` find the modules that the first release had."
+    "Let `pickle` find the modules that earlier releases had."
     for name, classes in _OLD_MODULES.items():
         module = ModuleType(f"rootcal.{name}")
         vars(module)["__getattr__"] = partial(_old_class, classes)

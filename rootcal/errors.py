@@ -7,49 +7,38 @@ __all__ = ['Normal', 'LogNormal', 'Combined', 'StudentT', 'Autocorrelated', 'Poi
            'Cumulative', 'Simulated']
 
 # %% ../nbs/method/errors.ipynb #f3d254e0
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import betainc, gammainc, gammaincc, log_ndtr, ndtri_exp, stdtr
+from scipy.special import betaln, log_ndtr, ndtri_exp
 
 from ._base import Array
+from rootcal._errors.arguments import (
+    Above,
+    Below,
+    Correlation,
+    Floor,
+    Known,
+    LogScale,
+    Matrix,
+    Positive,
+    Scale,
+    Share,
+    Trials,
+)
+from ._errors.dependence import Persistence
+from ._errors.model import Model, Traits, Wrapper, above_zero
 
 # %% ../nbs/method/errors.ipynb #87cc38a7
-class _Model:
-    "What the error models share. `observed` and `expected` are arrays of one shape."
-
-    def residual(self, observed: Array, expected: Array) -> Array:
-        "The signed root of each observation's deviance."
-        raise NotImplementedError
-
-    def precision(self, observed: Array, expected: Array) -> Array:
-        "The slope of the log-likelihood in `expected`, divided by the working response less `expected`."
-        raise NotImplementedError
-
-    def _working(self, observed: Array, expected: Array) -> Array:
-        "The working response: the value toward which a weighted least-squares step should move `expected`."
-        return observed
-
-    def information(self, observed: Array, expected: Array) -> Array:
-        "How sharply the log-likelihood bends as `expected` changes."
-        return self.precision(observed, expected)
-
-    def distribution(self, expected: Array) -> Any:
-        "The frozen `scipy.stats` distribution of a new observation."
-        raise NotImplementedError
+_HALF_LOG = np.log(2 * np.pi) / 2  # the normal density's constant
 
 
 def _stats() -> Any:
     from scipy import stats  # slow to import
 
     return stats
-
-
-def _positive(values: Array, tiny: Array | float = 1e-10) -> Array:
-    "`values`, with those below `tiny` squeezed in between zero and `tiny`, in order."
-    return np.where(values < tiny, tiny / (2 - np.minimum(values, tiny).clip(-1e100 * tiny) / tiny), values)
 
 
 def _divergence(y: Array, mean: Array) -> Array:
@@ -61,18 +50,35 @@ def _divergence(y: Array, mean: Array) -> Array:
 
 # %% ../nbs/method/errors.ipynb #c458214e
 @dataclass(frozen=True, eq=False)
-class Normal(_Model):
+class Normal(Model):
     "Normal errors."
 
-    sigma: Any = None  # Their standard deviation: one number, or one for each observation
-    covariance: Any = None  # In place of `sigma`, their known covariance matrix (m, m), if they are not independent
+    sigma: Scale = None  # Their standard deviation: one number, or one for each observation
+    covariance: Matrix = None  # In place of `sigma`, their known covariance matrix (m, m), if they are not independent
+
+    traits = Traits(divisor="sigma")
 
     def __repr__(self) -> str:
         return f"Normal(sigma={self.sigma!r})" if self.covariance is None else f"Normal(covariance={self.covariance!r})"
 
     @property
+    def arguments(self) -> dict[str, Any]:
+        return {"sigma": self.sigma} if self.covariance is None else {"covariance": self.covariance}
+
+    def refusal(self) -> str:
+        both = self.sigma is not None and self.covariance is not None
+        return "give Normal either sigma or covariance, and not both" * both
+
+    @property
     def _size(self) -> Any:
         return self.sigma if self.covariance is None else np.sqrt(np.diagonal(self.covariance))
+
+    def distribution(self, expected: Array) -> Any:
+        return _stats().norm(expected, self._size)
+
+    def saturated(self, observed: Array) -> Array:
+        new = self.sigma if self.covariance is None else np.linalg.cholesky(self.covariance).diagonal()
+        return np.asarray(np.zeros(np.shape(observed)) - np.log(new) - _HALF_LOG)
 
     def residual(self, observed: Array, expected: Array) -> Array:
         if self.covariance is None:
@@ -82,18 +88,31 @@ class Normal(_Model):
     def precision(self, observed: Array, expected: Array) -> Array:
         return np.asarray(np.ones_like(expected) / self._size**2)
 
-    def distribution(self, expected: Array) -> Any:
-        return _stats().norm(expected, self._size)
+    information = precision
+
+    def log_tail(self, limit: Array, expected: Array, side: Array) -> Array:
+        return np.asarray(log_ndtr(side * self.residual(limit, expected)))
+
+    def at_score(self, expected: Array, z: Array) -> Array:
+        return np.asarray(expected + self._size * z)
+
+    def of_sums(self, spans: Array | float, effective: Array | float) -> Model:
+        return Normal(self.sigma * spans**0.5)
 
 # %% ../nbs/method/errors.ipynb #fb68faa9
 @dataclass(frozen=True, eq=False)
-class LogNormal(_Model):
+class LogNormal(Model):
     "Errors that are normal in the natural logarithm. The data must be positive."
 
-    sigma: Any = None  # The standard deviation of the logarithm
+    sigma: LogScale = None  # The standard deviation of the logarithm
+
+    traits = Traits(positive=True, skewed=True, divisor="sigma")
+
+    def saturated(self, observed: Array) -> Array:
+        return np.asarray(-np.log(self.sigma) - np.log(observed) - _HALF_LOG)
 
     def residual(self, observed: Array, expected: Array) -> Array:
-        return np.asarray((np.log(observed) - np.log(_positive(expected, 1e-10 * observed))) / self.sigma)
+        return np.asarray((np.log(observed) - np.log(above_zero(expected, 1e-10 * observed))) / self.sigma)
 
     def precision(self, observed: Array, expected: Array) -> Array:
         gap = observed / expected - 1
@@ -101,24 +120,53 @@ class LogNormal(_Model):
         return np.asarray(bend * self.information(observed, expected))
 
     def information(self, observed: Array, expected: Array) -> Array:
-        return np.asarray((self.sigma * _positive(expected, 1e-10 * observed)) ** -2.0)
+        return np.asarray((self.sigma * above_zero(expected, 1e-10 * observed)) ** -2.0)
 
     def distribution(self, expected: Array) -> Any:
         return _stats().lognorm(self.sigma, scale=np.maximum(expected, 1e-300))
 
+    def log_tail(self, limit: Array, expected: Array, side: Array) -> Array:
+        return np.asarray(log_ndtr(side * self.residual(limit, expected)))
+
+    def of_sums(self, spans: Array | float, effective: Array | float) -> Model:
+        one = np.minimum(self.sigma**2, 100)
+        summed = np.log1p(np.expm1(one) / effective)
+        return _LogNormalSum(self.sigma * np.sqrt(summed / one), np.exp((one - summed) / 2))
+
+
+@dataclass(frozen=True, eq=False)
+class _LogNormalSum(LogNormal):
+    shift: Positive = 1.0  # its median, over the expected output
+
+    traits = Traits(positive=True, skewed=True, coupled=True)
+
+    def likeliest(self, observed: Array) -> Array:
+        return np.asarray(observed / self.shift)
+
+    def residual(self, observed: Array, expected: Array) -> Array:
+        return super().residual(observed / self.shift, expected)
+
+    def precision(self, observed: Array, expected: Array) -> Array:
+        return super().precision(observed / self.shift, expected)
+
+    def distribution(self, expected: Array) -> Any:
+        return super().distribution(expected * self.shift)
+
 # %% ../nbs/method/errors.ipynb #8d766dce
 @dataclass(frozen=True, eq=False)
-class Combined(_Model):
+class Combined(Model):
     "Normal errors whose variance is additive² + (proportional × expected)²."
 
-    additive: Any = None  # Their standard deviation where the output is 0
-    proportional: Any = None  # The part that grows with the output, as a share of it
+    additive: Floor = None  # Their standard deviation where the output is 0
+    proportional: Share = None  # The part that grows with the output, as a share of it
+
+    traits = Traits(skewed=True, coupled=True)
 
     def _variance(self, expected: Array) -> Array:
         return np.asarray(self.additive**2 + (self.proportional * expected.clip(-1e70, 1e70)) ** 2 + 1e-150)
 
-    def _likeliest(self, observed: Array) -> Array:
-        "As a share t of `observed`, it is the root of a convex cubic, which Newton's method reaches from 1."
+    def likeliest(self, observed: Array) -> Array:
+        # As a share t of `observed`, it is the root of a convex cubic, which Newton's method reaches from 1.
         p, floor = self.proportional**2, np.minimum(self.additive / (abs(observed) + 1e-150), 1e50) ** 2
         t, linear = np.ones(np.shape(floor)), floor * (1 + p) - p
         for _ in range(50):
@@ -131,8 +179,11 @@ class Combined(_Model):
         variance = self._variance(expected)
         return np.asarray((observed - expected.clip(-1e70, 1e70)) ** 2 / variance + np.log(variance))
 
+    def saturated(self, observed: Array) -> Array:
+        return np.asarray(-self._cost(observed, self.likeliest(observed)) / 2 - _HALF_LOG)
+
     def residual(self, observed: Array, expected: Array) -> Array:
-        best = self._likeliest(observed)
+        best = self.likeliest(observed)
         deviance = self._cost(observed, expected) - self._cost(observed, best)
         return np.asarray(np.sign(best - expected) * np.sqrt(deviance.clip(0)))
 
@@ -143,7 +194,7 @@ class Combined(_Model):
     def precision(self, observed: Array, expected: Array) -> Array:
         return np.asarray(1 / self._variance(expected) + 2 * self._growth(expected) ** 2)
 
-    def _working(self, observed: Array, expected: Array) -> Array:
+    def working(self, observed: Array, expected: Array) -> Array:
         miss, variance = observed - expected, self._variance(expected)
         slope = miss / variance + self._growth(expected) * (miss**2 / variance - 1)
         return np.asarray(expected + slope / self.precision(observed, expected))
@@ -156,13 +207,30 @@ class Combined(_Model):
     def distribution(self, expected: Array) -> Any:
         return _stats().norm(expected, np.sqrt(self._variance(expected)))
 
+    def log_tail(self, limit: Array, expected: Array, side: Array) -> Array:
+        return np.asarray(log_ndtr(side * (limit - expected) / np.sqrt(self._variance(expected))))
+
+    def faults(self, observed: Array) -> list[tuple[Array, str]]:
+        sizes = np.hypot(self.additive, self.proportional * observed)
+        extreme = (observed != 0) & (not 1e-69 < abs(observed).max() < 1e69)
+        return [(sizes == 0, "some variance there"), (extreme, "data between 1e-69 and 1e69 in size: change the unit")]
+
+    def of_sums(self, spans: Array | float, effective: Array | float) -> Model:
+        return Combined(self.additive * spans**0.5, self.proportional * effective**-0.5)
+
 # %% ../nbs/method/errors.ipynb #15549d25
 @dataclass(frozen=True, eq=False)
-class StudentT(_Model):
+class StudentT(Model):
     "Errors with heavy tails, for data with outliers."
 
-    dof: Any = 4  # The degrees of freedom: the fewer, the heavier the tails
-    sigma: Any = None  # The scale of the ordinary errors
+    dof: Known = 4  # The degrees of freedom: the fewer, the heavier the tails
+    sigma: Scale = None  # The scale of the ordinary errors
+
+    traits = Traits(skewed=True, robust=True)
+
+    def saturated(self, observed: Array) -> Array:
+        height = -betaln(self.dof / 2, 0.5) - np.log(self.sigma * np.sqrt(self.dof))
+        return np.asarray(np.zeros(np.shape(observed)) + height)
 
     def residual(self, observed: Array, expected: Array) -> Array:
         z = (observed - expected) / self.sigma
@@ -178,131 +246,181 @@ class StudentT(_Model):
     def distribution(self, expected: Array) -> Any:
         return _stats().t(self.dof, expected, self.sigma)
 
+    def of_sums(self, spans: Array | float, effective: Array | float) -> Model:
+        return StudentT(self.dof, self.sigma * spans**0.5)
+
 # %% ../nbs/method/errors.ipynb #eb1f8244
 @dataclass(frozen=True, eq=False)
-class Autocorrelated(_Model):
+class Autocorrelated(Model):
     "Normal errors that persist from each time to the next: an AR(1) process."
 
-    rho: Any = None  # The correlation between errors that are one step apart
-    sigma: Any = None  # Their standard deviation
+    rho: Correlation = None  # The correlation between errors that are one step apart
+    sigma: Scale = None  # Their standard deviation
+
+    traits = Traits(divisor="sigma", persistent=True)
+
+    @property
+    def marginal(self) -> Model:
+        return Normal(self.sigma)
+
+    def dependence(self, steps: Array, spans: Array | float = 1.0) -> Persistence:
+        return Persistence(self.rho, steps, spans)
+
+    def _kept(self, values: Array) -> Array:
+        return np.where(np.arange(np.shape(values)[-1]) > 0, self.rho, 0)  # the first error has none before it
+
+    def saturated(self, observed: Array) -> Array:
+        return np.asarray(self.marginal.saturated(observed) - np.log1p(-(self._kept(observed) ** 2)) / 2)
 
     def residual(self, observed: Array, expected: Array) -> Array:
-        z = (observed - expected) / self.sigma
-        rho = np.where(np.arange(z.shape[-1]) > 0, self.rho, 0)  # the first error has none before it
-        return np.asarray((z - rho * np.roll(z, 1, -1)) / np.sqrt(1 - rho**2))
+        z = self.marginal.residual(observed, expected)
+        return np.asarray((z - self._kept(z) * np.roll(z, 1, -1)) / np.sqrt(1 - self._kept(z) ** 2))
 
     def precision(self, observed: Array, expected: Array) -> Array:
-        return Normal(self.sigma).precision(observed, expected)
+        return self.marginal.precision(observed, expected)
+
+    information = precision
 
     def distribution(self, expected: Array) -> Any:
-        return Normal(self.sigma).distribution(expected)
+        return self.marginal.distribution(expected)
 
 # %% ../nbs/method/errors.ipynb #9ed30520
 @dataclass(frozen=True, eq=False)
-class Poisson(_Model):
+class Poisson(Model):
     "Counts whose variance equals their mean."
 
+    traits = Traits(positive=True, counts=True)
+
     def residual(self, observed: Array, expected: Array) -> Array:
-        mean = _positive(expected)
+        mean = above_zero(expected)
         return np.asarray(np.sign(observed - mean) * np.sqrt(2 * _divergence(observed, mean)))
 
     def precision(self, observed: Array, expected: Array) -> Array:
-        return 1 / _positive(expected)
+        return 1 / above_zero(expected)
+
+    information = precision
 
     def distribution(self, expected: Array) -> Any:
-        return _stats().poisson(_positive(expected))
+        return _stats().poisson(above_zero(expected))
 
+    def of_sums(self, spans: Array | float, effective: Array | float) -> Model:
+        return self
 
+# %% ../nbs/method/errors.ipynb #f1ea99c5
 @dataclass(frozen=True, eq=False)
-class NegativeBinomial(_Model):
+class NegativeBinomial(Model):
     "Counts whose variance is mean + mean² / size."
 
-    size: Any = None  # The smaller it is, the more the counts scatter
+    size: Positive = None  # The smaller it is, the more the counts scatter
+
+    traits = Traits(positive=True, counts=True, skewed=True)
+
+    def saturated(self, observed: Array) -> Array:
+        y, k = observed, self.size
+        return np.asarray(-betaln(k, y + 1) - np.log(y + k) - k * np.log1p(y / k) - y * np.log1p(k / np.maximum(y, 1)))
 
     def residual(self, observed: Array, expected: Array) -> Array:
-        mean, k = _positive(expected), self.size
+        mean, k = above_zero(expected), self.size
         c = (observed + k) / (mean + k)  # this turns the difference into a sum, which loses no digits
         half = _divergence(observed, c * mean) + _divergence(k, c * k)
         return np.asarray(np.sign(observed - mean) * np.sqrt(2 * half))
 
     def precision(self, observed: Array, expected: Array) -> Array:
-        return np.asarray(1 / (_positive(expected) + expected**2 / self.size))
+        return np.asarray(1 / (above_zero(expected) + expected**2 / self.size))
+
+    information = precision
 
     def distribution(self, expected: Array) -> Any:
-        return _stats().nbinom(self.size, self.size / (self.size + _positive(expected)))
+        return _stats().nbinom(self.size, self.size / (self.size + above_zero(expected)))
 
+    def of_sums(self, spans: Array | float, effective: Array | float) -> Model:
+        return NegativeBinomial(self.size * effective)
 
+# %% ../nbs/method/errors.ipynb #ae5bb42b
 @dataclass(frozen=True, eq=False)
-class Binomial(_Model):
+class Binomial(Model):
     "Successes in a known number of trials. The simulator returns numbers of successes, and not probabilities."
 
-    trials: Any  # One number, or one for each observation
+    trials: Trials  # One number, or one for each observation
+
+    traits = Traits(positive=True, counts=True)
+
+    @property
+    def most(self) -> Any:
+        return self.trials
 
     def residual(self, observed: Array, expected: Array) -> Array:
-        hits, misses = _positive(expected), _positive(self.trials - expected)
+        hits, misses = above_zero(expected), above_zero(self.trials - expected)
         half = _divergence(observed, hits) + _divergence(self.trials - observed, misses)
         return np.asarray(np.sign(observed * misses - (self.trials - observed) * hits) * np.sqrt(2 * half))
 
     def precision(self, observed: Array, expected: Array) -> Array:
-        return 1 / _positive(expected) + 1 / _positive(self.trials - expected)
+        return 1 / above_zero(expected) + 1 / above_zero(self.trials - expected)
+
+    information = precision
 
     def distribution(self, expected: Array) -> Any:
         trials, share = np.nan_to_num(self.trials).astype(np.int64), expected / np.maximum(self.trials, 1)
         return _stats().binom(trials, np.clip(share, 0, 1))
 
+    def of_sums(self, spans: Array | float, effective: Array | float) -> Model:
+        return Binomial(np.round(self.trials * spans))
+
 # %% ../nbs/method/errors.ipynb #096d0122
 #| code-fold: true
-#| code-summary: Source of Censored
+#| code-summary: Which values are at their limit
 _ROUNDING = 2e-7  # a value that was at its limit before it became a 32-bit float, or changed its unit, still is
+_NEGLIGIBLE = 1e-4  # of the farthest value's distance from the limit: more is no rounding, however large the limit
 
 
-def _log_tail(model: Any, limit: Array, expected: Array, side: Array) -> Array:
-    "The log probability of a value at or below `limit` where `side` is 1, and at or above it where that is -1."
-    if isinstance(model, Normal | LogNormal):
-        return np.asarray(log_ndtr(side * model.residual(limit, expected)))
-    if isinstance(model, Combined):
-        return np.asarray(log_ndtr(side * (limit - expected) / np.sqrt(model._variance(expected))))
-    mean, first = _positive(expected), np.where(side > 0, np.floor(limit) + 1, np.ceil(limit))  # of the upper counts
-    if isinstance(model, StudentT):
-        tail = stdtr(model.dof, side * (limit - expected) / model.sigma)
-    elif isinstance(model, Poisson):
-        tail = np.where(side > 0, gammaincc(first, mean), gammainc(first, mean))
-    else:
-        other, rest = (
-            (model.size,) * 2
-            if isinstance(model, NegativeBinomial)
-            else (model.trials - first + 1, _positive(model.trials - expected))
-        )
-        tail = np.where(
-            side > 0, betainc(other, first, rest / (mean + rest)), betainc(first, other, mean / (mean + rest))
-        )
-    far = np.minimum(
-        -(model.residual(limit, expected) ** 2) / 2, np.log(1e-300)
-    )  # the deviance goes on where that underflows
-    return np.asarray(np.where(tail < 1e-300, far, np.log(np.nan_to_num(tail, nan=1.0).clip(1e-300))))
+def _reaches(observed: Array, limit: Array) -> Array:
+    "Say which values lie at or below a lower `limit`, but for rounding."
+    gaps, slack = np.nan_to_num(observed - limit, nan=-1.0), _ROUNDING * abs(np.nan_to_num(limit))
+    if len(np.unique(gaps[gaps > 0])) > len(np.unique(limit)):  # otherwise they may all be limits that were rounded
+        slack = np.minimum(slack, _NEGLIGIBLE * gaps.max())
+    return np.asarray(observed <= limit + slack)
 
-
+# %% ../nbs/method/errors.ipynb #5b4faec6
+#| code-fold: true
+#| code-summary: Source of Censored
 @dataclass(frozen=True, eq=False)
-class Censored(_Model):
+class Censored(Wrapper):
     "A value at or past a limit is known only to lie there."
 
     model: Any  # The errors of the values themselves, which must be independent
-    below: Any = None  # The lower limit: one number, or one for each observation, with NaN where there is none
-    above: Any = None  # The upper limit, likewise
+    below: Below = None  # The lower limit: one number, or one for each observation, with NaN where there is none
+    above: Above = None  # The upper limit, likewise
 
-    def _limited(self, observed: Array) -> tuple[Array, Array]:
-        "`observed` within the limits, and its side: 1 at the lower one, -1 at the upper, and 0 between."
-        low, high = (np.nan if limit is None else np.asarray(limit, float) for limit in (self.below, self.above))
-        below, above = (
-            observed <= low + _ROUNDING * abs(np.nan_to_num(low)),
-            observed >= high - _ROUNDING * abs(np.nan_to_num(high)),
-        )
-        side = np.where(below, 1, np.where(above, -1, 0))
+    @property
+    def traits(self) -> Traits:  # type: ignore[override]
+        return replace(self.model.traits, censored=True, coupled=True, divisor="")  # type: ignore[no-any-return]
+
+    def refusal(self) -> str:
+        if self.model.traits.persistent:
+            return f"Censored needs independent errors, and not {type(self.plain).__name__} ones"
+        unlimited = self.below is None and self.above is None
+        return super().refusal() or "Censored needs a limit: below, above or both" * unlimited
+
+    def _limited(self, observed: Array, reaches: Any = np.less_equal) -> tuple[Array, Array]:
+        low, high = (np.asarray(limit, float) for limit in (self.below, self.above))  # None becomes NaN
+        side = np.where(reaches(observed, low), 1, np.where(reaches(-observed, -high), -1, 0))
         return np.where(side > 0, low, np.where(side < 0, high, observed)), side
+
+    def limited(self, observed: Array) -> tuple[Array, Array]:
+        return self._limited(observed, _reaches)
+
+    def faults(self, observed: Array) -> list[tuple[Array, str]]:
+        limit, side = self.limited(observed)
+        nearest_count = np.where(side, side * np.floor(side * limit), limit)
+        return list(self.model.faults(nearest_count if self.traits.counts else limit))
 
     def _log_censored(self, observed: Array, expected: Array) -> Array:
         limit, side = self._limited(observed)
-        return _log_tail(self.model, limit, expected, side).clip(-1e120, -1e-300)
+        return np.asarray(self.model.log_tail(limit, expected, side).clip(-1e120, -1e-300))
+
+    def saturated(self, observed: Array) -> Array:
+        limit, side = self._limited(observed)
+        return np.where(side, 0, self.model.saturated(limit))
 
     def residual(self, observed: Array, expected: Array) -> Array:
         limit, side = self._limited(observed)
@@ -317,9 +435,9 @@ class Censored(_Model):
         rate, hazard = (high - low) / (2 * step), np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
         return hazard * rate, hazard * (z + hazard) * rate**2 + 1e-12 * self.model.precision(limit, limit)
 
-    def _working(self, observed: Array, expected: Array) -> Array:
+    def working(self, observed: Array, expected: Array) -> Array:
         (limit, side), (slope, bend) = self._limited(observed), self._slope_and_bend(observed, expected)
-        return np.where(side, expected + slope / bend, self.model._working(limit, expected))
+        return np.where(side, expected + slope / bend, self.model.working(limit, expected))
 
     def precision(self, observed: Array, expected: Array) -> Array:
         return self._either(self.model.precision, observed, expected)
@@ -333,17 +451,20 @@ class Censored(_Model):
             side, self._slope_and_bend(observed, expected)[1], uncensored(limit, np.where(side, limit, expected))
         )
 
-    def distribution(self, expected: Array) -> Any:
-        return self.model.distribution(expected)
-
 # %% ../nbs/method/errors.ipynb #28ef1bdb
 @dataclass(frozen=True, eq=False)
-class Cumulative:
+class Cumulative(Wrapper):
     "The data and the simulator's output are running totals."
 
     model: Any  # The errors of their increments
 
+    @property
+    def traits(self) -> Traits:  # type: ignore[override]
+        return replace(self.model.traits, totals=True)  # type: ignore[no-any-return]
+
 # %% ../nbs/method/errors.ipynb #d9d68623
 @dataclass(frozen=True, eq=False)
-class Simulated:
+class Simulated(Model):
     "The data are one draw of a noisy simulator, and scatter as its replications do."
+
+    traits = Traits(simulated=True)

@@ -435,7 +435,7 @@ def test_a_finished_journal_keeps_its_report_whatever_becomes_of_the_code(name, 
     first = run(simulate, budget=60, errors=rootcal.errors.Normal(), journal=path, **options)
     sql(path, """UPDATE study SET value = '"0.3.9"' WHERE key = 'version'""")
     before = path.read_bytes()
-    monkeypatch.setattr("rootcal._report.summarise._answer", None)
+    monkeypatch.setattr("rootcal._report.summarise.Case", None)
     for again in (
         rootcal.load(path),
         run(simulate, budget=60, errors=rootcal.errors.Normal(), journal=path, **options),

@@ -183,8 +183,8 @@ def test_errors_of_uneven_size_are_not_taken_for_correlated():
     evidence, rng = run()._ledger.evidence(), np.random.default_rng(0)
     uneven = rng.standard_normal((2000, 54)) * np.exp(-np.linspace(0, 5, 54))
     persistent = np.cumsum(rng.standard_normal((200, 54)), axis=1)
-    assert np.mean([evidence.is_correlated(errors) for errors in uneven]) < 0.005
-    assert np.mean([evidence.is_correlated(errors - errors.mean()) for errors in persistent]) > 0.95
+    assert np.mean([np.greater(*evidence.correlation(errors)) for errors in uneven]) < 0.005
+    assert np.mean([np.greater(*evidence.correlation(errors - errors.mean())) for errors in persistent]) > 0.95
 
 
 @pytest.mark.parametrize("simulate", [line, noisy_line])

@@ -231,5 +231,5 @@ def test_a_study_that_is_interrupted_within_a_round_resumes_to_the_same_answer(t
 
     fit = functools.partial(run, interrupted, SEEN, budget=140, errors=SIMULATED, batch=7)
     first = fit(journal=tmp_path / "a.db")
-    assert first.runs == 100 and first._ledger.noisy_rounds
+    assert first.runs == 100 and any(note.round for note in first._ledger.notes)
     assert story(fit(journal=tmp_path / "a.db")) == story(fit())

@@ -7,8 +7,9 @@ import pytest
 from conftest import codes
 from verdicts import STORED, STRETCHED
 
-from rootcal._report.codes import ADVISORY, SERIOUS
-from rootcal._report.summarise import Stop, summarise
+from rootcal._checks.case import Stop
+from rootcal._checks.checklist import ADVISORY, SERIOUS
+from rootcal._report.summarise import summarise
 
 EXAMPLES = pickle.loads(lzma.decompress(STORED.read_bytes()))
 
@@ -16,7 +17,7 @@ EXAMPLES = pickle.loads(lzma.decompress(STORED.read_bytes()))
 def judged_again(result):
     """Today's verdict on the same runs. Draws of a posterior are evidence too, since a sampler turns on rounding."""
     ledger = result._ledger
-    if not ledger.has_rounds:
+    if not (ledger.plan.posterior or ledger.plan.simulated):
         ledger.fit = None
     return summarise(ledger, Stop.INTERRUPT if result.stopped == Stop.INTERRUPT.value else None)
 

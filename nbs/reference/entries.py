@@ -31,12 +31,8 @@ TYPES = {
     "theta": "dict or array",
     "x": "a row, or None",
     "seed": "int, Generator or None",
-    "trials": "int or array",
-    "covariance": "matrix or None",
     "model": "error model",
     "bound": "pair, Log or Integer",
-    **dict.fromkeys(["sigma", "additive", "proportional", "below", "above"], "float, array or None"),
-    **dict.fromkeys(["dof", "rho"], "float or None"),
     "size": "number, or as described",
 }
 
@@ -51,6 +47,13 @@ def _type(annotation: object) -> str:
     text = re.sub(r"Literal\[(.*?)\]", r"\1", re.sub(r"Optional\[(.*)\]", r"\1 | None", text))
     text = text.replace("dict[Any, float]", "dict").replace("Method", "method object")
     return text.replace(" | ", " or ").replace("[", "&#91;")
+
+
+def _type_of(parameter: inspect.Parameter) -> str:
+    if kinds := getattr(parameter.annotation, "__metadata__", None):  # a field of an error model
+        held = "matrix" if kinds[0].power == 2 else "number" if kinds[0].in_time else "number or array"
+        return held + ", or None" * (kinds[0].missing != "refused")
+    return TYPES[parameter.name] if parameter.annotation is Any else _type(parameter.annotation)
 
 
 def described(thing: Any) -> dict[str, str]:
@@ -69,10 +72,7 @@ def _arguments(thing: Any, about: dict[str, str], made_by_us: bool) -> list[str]
     if not made_by_us:
         call = f"{thing.__qualname__}{inspect.Signature([p.replace(annotation=p.empty) for p in given])}"
         parts.append(f"```python\n{textwrap.fill(call, 100, subsequent_indent='    ')}\n```")
-    rows = [
-        f"| `{p.name}` | {TYPES[p.name] if p.annotation is Any else _type(p.annotation)} | {meanings[p.name]} |"
-        for p in given
-    ]
+    rows = [f"| `{p.name}` | {_type_of(p)} | {meanings[p.name]} |" for p in given]
     header = [f"| {'Attribute' if made_by_us else 'Argument'} | Type | Meaning |", "|--|---|--------|"]
     return [*parts, "\n".join(header + rows) if rows else ""]
 

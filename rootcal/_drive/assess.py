@@ -7,7 +7,7 @@ __all__ = ['Assessment', 'assess']
 
 # %% ../../nbs/drive/assess.ipynb #d1f6f972
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from textwrap import fill
 from typing import Any
 
@@ -15,16 +15,17 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .._base import Array, one_thread, whole
+from .._data.inputs import Inputs
+from .._data.observations import Observations
 from .calibrate import calibrate
 from .job import wanted_by
-from .._problem.inputs import Inputs
-from .._problem.observations import Observations
-from .._problem.priors import read_priors
+from .._emulator.vector_kriging import VectorKriging, principal_directions
+from .._record.ledger import Ledger
 from .._search.contract import Evidence
 from .._search.vector.root_finding import VectorRootFinding
 from .._search.vector.sample import spread_order
 from .._search.vector.step import best_fit
-from .._search.vector.vector_kriging import VectorKriging, principal_directions
+from .._space.priors import read_priors
 from ..kriging import Kriging
 from ..residuals import Split
 from ..theory import Constants
@@ -83,14 +84,9 @@ class _Surfaces:
         centre = means.mean(0)
         basis = principal_directions(means - centre, 3 * d + 3)
         shape = (noise[:, 0] + noise[:, 0].mean()) / counts if noise.any() else np.ones(len(sites))
+        level = 0.0 if noise.any() else None
         self.model = VectorKriging(
-            points,
-            (means - centre) @ basis.T,
-            shape / shape.mean(),
-            origin=np.full(d, 0.5),
-            width=np.sqrt(d) / 2,
-            level=np.zeros(len(basis)) if noise.any() else None,
-            effort=30,
+            points, (means - centre) @ basis.T, effort=30, noise=shape / shape.mean(), level=level
         )
         self.shift = basis @ centre
         self._rest = np.sum((centre - self.shift @ basis) ** 2) + evidence.scatter
@@ -208,7 +204,8 @@ def assess(simulate: Callable[..., Any], observed: Any, bounds: Any, *, budget: 
         The most calls of `simulate`. Allow 15(d + 1) for d parameters, or 60(d + 1) if it is noisy. With
         `inputs`, allow 15 times that: a sample of the rows, as large as the budget allows, is run at each point.
     options
-        Other arguments of `calibrate`, except `method` and `initial`.
+        Other arguments of `calibrate`, except `method` and `initial`. The paper's methods take no `errors` or
+        `priors`, so those only guide the runs, and the answer is about plain residuals.
     """
     space, inputs = read_priors(options.get("priors"), bounds)[1], Inputs(options.get("inputs"), observed)
     noisy = options.get("noisy")
@@ -230,6 +227,7 @@ def assess(simulate: Callable[..., Any], observed: Any, bounds: Any, *, budget: 
         initial=spread,
         **options,
     )._ledger
+    ledger = Ledger(replace(ledger.plan, errors=None, priors=()), ledger.entries)  # the mean is of plain residuals
     evidence, target = ledger.evidence(), ledger.target
     with one_thread():
         surfaces = _Surfaces(evidence, target.lean.ravel(), target.offset.sum())

@@ -14,24 +14,32 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import one_of, whole
-from .._problem.error_models import ErrorModels
-from .._problem.features import features_of
-from .._problem.inputs import Inputs
-from .._problem.observations import Observations
-from .._problem.priors import read_priors
+from .._data.features import features_of
+from .._data.inputs import Inputs
+from .._data.observations import Observations, title
+from .._likelihood.error_models import ErrorModels
 from .._record.digest import Digest
 from .._record.journal import located, read_ledger
 from .._record.ledger import Ledger
 from .._record.plan import Plan
-from .._record.reuse import Source, bring_in, from_study, is_path
+from .._record.reuse import Source, bring_in, first_note, from_study, is_path
 from .._record.run_tables import from_table
 from .._report.result import Result
-from .._search.contract import Note
 from .._search.methods import choose_method
-from ..errors import Autocorrelated, Cumulative
+from .._space.priors import read_priors
 
 # %% ../../nbs/drive/beginning.ipynb #e6de1013
 MAX_BUDGET = 20_000
+
+
+def _check_sizes(data: Observations, decades: int) -> None:
+    "Raise if a series is so large or so small that the squares of its errors would not fit in a float."
+    for series, used in zip(data.series, data.used):
+        if (size := abs(series.values[used]).max(initial=0)) and abs(np.log10(size)) > decades:
+            raise ValueError(
+                f"{title('observed', series.name)} reaches {size:.2g}, but errors, priors and posterior need data "
+                f"between 1e-{decades} and 1e{decades} in size: change the unit of the data and of the output"
+            )
 
 
 def make_plan(
@@ -58,12 +66,12 @@ def make_plan(
     inputs.check(observations)
     stated = None if errors is None and not known else ErrorModels.parse(errors, observations)
     for index, model in enumerate(stated.models if stated else ()):
-        if isinstance(model, Autocorrelated | Cumulative):
+        if model.traits.persistent or model.traits.totals:
             inputs.doubt_the_order(observations, index)
-        if isinstance(model, Cumulative):  # a running total is a reading at one moment
+        if model.traits.totals:  # a running total is a reading at one moment
             series = observations.series[index]
             observations.series[index] = replace(series, axes=tuple(replace(a, frequency=None) for a in series.axes))
-    if stated and stated.simulated:
+    if stated and any(model.traits.simulated for model in stated.models):
         if noisy is not None and not noisy:
             raise ValueError("errors.Simulated() needs the replications of a noisy simulator, but noisy=False")
         noisy = True
@@ -82,6 +90,8 @@ def make_plan(
         priors=known,
         posterior=bool(posterior),
     )
+    if stated or posterior:
+        _check_sizes(observations, 90 if posterior or plan.simulated else 140)
     vector = plan.method.name in ("auto", "vector")
     if stated and not vector:
         raise ValueError(f"errors and priors need the vector method, and method={plan.method.name!r} fits one mean")
@@ -157,4 +167,6 @@ def with_earlier_runs(plan: Plan, reuse: Any, inputs: Inputs, journal: Path | No
         for place, source in enumerate(sources)
         if place in found.sources
     ]
-    return Ledger(replace(plan, noisy=noisy, reused=len(found.entries)), found.entries, [Note()], remarks), origins
+    ledger = Ledger(replace(plan, noisy=noisy, reused=len(found.entries)), found.entries, [], remarks)
+    ledger.remember(first_note(ledger, sources[0]))
+    return ledger, origins

@@ -14,6 +14,7 @@ from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 from .._base import whole, within
+from .._checks.case import Stop
 from .driver import Driver
 from .executors import choose_runner
 from .job import same_folder_after, wanted_by
@@ -21,7 +22,7 @@ from .signals import uninterrupted
 from .study import Study
 from .workers import Runner
 from .._report.result import Result
-from .._report.summarise import Stop, summarise
+from .._report.summarise import summarise
 from .._search.contract import Method
 
 # %% ../../nbs/drive/calibrate.ipynb #132eb5d2

@@ -12,11 +12,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from .._data.labels import CutShort
+from .._data.outputs import CUT_SHORT, Outcome
 from .generators import OWN_GENERATOR
 from .job import Job, Report, Task, workdir_for
 from .study import Study
-from .._problem.labels import CutShort
-from .._problem.outputs import CUT_SHORT, Outcome
 from .._record.ledger import Ledger
 
 # %% ../../nbs/drive/driver.ipynb #92b5c404

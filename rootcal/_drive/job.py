@@ -21,11 +21,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from .._data.labels import CutShort, ShapeError
+from .._data.observations import Observations
+from .._data.outputs import CUT_SHORT, DISCARDED, Discard, Outcome, read_output
 from .generators import OWN_GENERATOR, Watch, state_of, travelling_with
 from .signals import ending, handlers, hit_a_program
-from .._problem.labels import CutShort, ShapeError
-from .._problem.observations import Observations
-from .._problem.outputs import CUT_SHORT, DISCARDED, Discard, Outcome, read_output
 
 # %% ../../nbs/drive/job.ipynb #553b9347
 def wanted_by(simulate: Callable[..., Any], has_inputs: bool) -> set[str]:

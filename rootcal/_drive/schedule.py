@@ -11,9 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base import one_thread
+from .._checks.case import Stop
+from .._checks.checklist import may_stop
+from .._record.fits import stage_of
 from .._record.ledger import Ledger
 from .._record.plan import Entry, Plan
-from .._report.summarise import Stop
 from .._search.contract import Note
 from .._search.sites import Trial
 
@@ -33,7 +35,7 @@ def next_batch(ledger: Ledger, batch: int | None) -> Batch:
     "The next runs: at most `batch` of them, or one step of the method if that is None."
     plan, left, each = ledger.plan, ledger.plan.most_runs - len(ledger.entries), ledger.runs_per_trial
     testing = any(ledger.entries[number].trial is None for number in ledger.open)
-    if ledger.outage or left <= 0 or ledger.hopeless or (testing and ledger.losing_streak) or ledger.confirmed:
+    if ledger.outage or left <= 0 or ledger.hopeless or (testing and ledger.losing_streak) or may_stop(ledger):
         return Batch([])
     done, size = ledger.trial_count, _size(ledger, batch, left)
     find_noise = plan.noisy is None and not plan.resampled and ledger.varies is None and not testing
@@ -84,10 +86,7 @@ def _ask_method(ledger: Ledger, count: int | None) -> tuple[list[Trial], Note]:
     rng = np.random.default_rng(np.random.SeedSequence(ledger.plan.seed, spawn_key=(2, decisions)))
     with one_thread():
         score = ledger.score()
-        if ledger.has_rounds:
-            trials, note = ledger.stage(score).propose(count, rng)
-        else:
-            trials, note = ledger.plan.method.propose(ledger.evidence(score), count, rng)
+        trials, note = stage_of(ledger, score).propose(count, rng)
     return trials, note if score is None or ledger.noisy else replace(note, score=score.to_note())
 
 

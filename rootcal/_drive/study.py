@@ -18,11 +18,14 @@ from typing import Any, Self
 import numpy as np
 
 from .._base import one_of, whole
+from .._checks.calls import about_a_doubt, about_the_call
+from .._checks.case import Stop
+from .._checks.checklist import may_stop
+from .._data.inputs import Inputs
+from .._data.labels import CutShort
+from .._data.outputs import CUT_SHORT, DISCARDED, Discard, Outcome, read_output
 from .beginning import Origin, check_budget, make_plan, with_earlier_runs
 from .schedule import next_batch
-from .._problem.inputs import Inputs
-from .._problem.labels import CutShort
-from .._problem.outputs import CUT_SHORT, DISCARDED, Discard, Outcome, read_output
 from .._record.digest import Digest, digest_of, is_same, without_state
 from .._record.failures import SUSPECT, headline
 from .._record.fits import fit_of
@@ -40,9 +43,8 @@ from rootcal._record.sameness import (
     runs_to_spare,
 )
 from .._record.writer import Journal
-from .._report.cautions import about_the_call, unmatched
 from .._report.result import Result
-from .._report.summarise import Stop, report_on, summarise
+from .._report.summarise import report_on, summarise
 from .._search.contract import Method, Note
 
 # %% ../../nbs/drive/study.ipynb #19ea1625
@@ -151,7 +153,7 @@ class Study:
         if begins and journal:
             journal.remark(ledger.remarks)
             if ledger.entries:
-                journal.add_batch(ledger.plan, ledger.entries, Note())
+                journal.add_batch(ledger.plan, ledger.entries, replace(ledger.notes[0], state=ledger.state))
         self._untested |= len(ledger.entries) == ledger.plan.reused or has_failed_test(ledger)
 
     def _watch(self, simulate: Any, *, seeded: bool) -> None:
@@ -162,7 +164,7 @@ class Study:
             self._set_remarks({code: text for code, text in ledger.remarks.items() if code != "code-changed"})
         for old, _ in self._origins if ledger.works else ():
             if old and self._same is not False and (same := is_same(old, self._digest)) is not True:
-                is_finished = ledger.fit is not None or ledger.confirmed
+                is_finished = ledger.fit is not None or may_stop(ledger)
                 self._same, self._untested = same, self._untested or same is False or not is_finished
                 self._keep_digest(old)
         if self._same and not (ledger.works and ledger.plan.code):
@@ -339,7 +341,7 @@ class Study:
         if outcome.reason is not None:  # a program's error text may hold bytes that are not valid Unicode
             outcome = Outcome(reason=outcome.reason.encode(errors="backslashreplace").decode())
         if outcome.doubt:
-            self._remark("unmatched", unmatched(outcome.doubt))
+            self._remark("unmatched", about_a_doubt(outcome.doubt))
         if self._journal:
             self._journal.finish(number, outcome)
         ledger.end(number, replace(outcome, doubt="", labels=sys.intern(outcome.labels)))

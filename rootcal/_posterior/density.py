@@ -15,16 +15,13 @@ from typing import Self
 import numpy as np
 from scipy.special import logsumexp
 
-from .. import errors
 from .._base import Array
-from .._problem.arguments import unknowns
-from .._problem.likelihood import Term
-from .._problem.parameters import Parameters
-from .._problem.priors import Prior
+from .._likelihood.likelihood import Term, fitted, ranges
+from .._space.parameters import Parameters
+from .._space.priors import Prior
 
 # %% ../../nbs/posterior/density.ipynb #9f794973
-_NODES = 1, 32, 13  # along each unknown that needs them, by how many do
-_FLAT = "additive", "proportional"  # either may be 0, so its prior is flat in itself, and so is its grid
+_NODES = 1, 32, 13, 7, 5  # along each unknown that needs them, by how many do
 _LEAST_SQUARE = 0.01  # of the best run's mean square: an exact fit must not have an infinite density
 
 
@@ -38,25 +35,25 @@ class Marginal:
 
     @classmethod
     def _on(cls, term: Term, grids: dict[str, Array]) -> Self:
-        values = [
-            dict(zip(unknowns(term.given), term.values)) | dict(zip(grids, at)) for at in product(*grids.values())
-        ]
+        values = [dict(zip(term.given.unknowns, term.values)) | dict(zip(grids, at)) for at in product(*grids.values())]
         nodes = [replace(term, values=tuple(each.values())) for each in values]
-        prior = np.array([-2 * np.log(np.cosh(each["rho"])) if "rho" in grids else 0 for each in values])  # flat in rho
+        prior = np.array([sum(term.given.kinds[name].log_prior(each[name]) for name in grids) for each in values])
         return cls(nodes, np.array([node.perfect_fit for node in nodes]) + prior, grids)
 
     @classmethod
     def around(cls, term: Term, expected: Array, depth: float) -> "Marginal":
         "The nodes reach as far as the likelihood of the output `expected` stays within `depth` of its peak."
-        term = term.fitted(expected)
-        if not (names := _on_a_grid(term)):
+        term = fitted(term, expected)
+        if not (names := [name for name in term.given.unknowns if name != term.model.traits.divisor]):
             return cls([term], np.zeros(1), {})
-        ends = {name: term.ranges(expected)[name][1:] for name in names}
+        ends, kinds = {name: found[1:] for name, found in ranges(term, expected).items()}, term.given.kinds
 
         def close_in(names: list[str], depth: float, *, linear: bool) -> "Marginal":
             "Each grid covers the part of the last that matters."
             count = _NODES[len(names)]
-            found = cls._on(term, {name: _grid(*ends[name], count, linear=linear and name in _FLAT) for name in names})
+            found = cls._on(
+                term, {name: _grid(*ends[name], count, linear=linear and kinds[name].may_be_zero) for name in names}
+            )
             logs = found.at_nodes(found.squares(expected[None]))[0].reshape([count] * len(names))
             for name, kept in zip(names, np.nonzero(logs > logs.max() - depth)):
                 padded = np.r_[ends[name][0], found.grids[name], ends[name][1]]
@@ -73,9 +70,9 @@ class Marginal:
         return self.nodes[0].where
 
     @property
-    def _scaled(self) -> bool:
-        "Whether it has an unknown sigma whose integral is in closed form."
-        return "sigma" in unknowns(self.nodes[0].given) and "sigma" not in self.grids
+    def _divisor(self) -> str:
+        "The name of the unknown whose integral is in closed form, if there is one."
+        return next((name for name in self.nodes[0].given.unknowns if name not in self.grids), "")
 
     def squares(self, expected: Array) -> Array:
         "The sum of squared residuals (p, g) of the outputs `expected` (p, n)."
@@ -84,7 +81,9 @@ class Marginal:
     def at_nodes(self, squares: Array) -> Array:
         "The log likelihood (p, g), from the sums of `squares`."
         n = len(self.where)
-        return np.asarray(self.offsets - (n * np.log(squares.clip(_LEAST_SQUARE * n)) if self._scaled else squares) / 2)
+        return np.asarray(
+            self.offsets - (n * np.log(squares.clip(_LEAST_SQUARE * n)) if self._divisor else squares) / 2
+        )
 
     def draw_unknowns(self, squares: Array, rng: np.random.Generator) -> dict[str, Array]:
         "One draw of each unknown for each row of `squares` (p, g)."
@@ -94,17 +93,11 @@ class Marginal:
         places = np.unravel_index(picks, [len(grid) for grid in self.grids.values()] or [1])
         for (name, grid), place in zip(self.grids.items(), places):
             at = np.interp(place + rng.uniform(-0.5, 0.5, len(picks)), range(len(grid)), grid)
-            found[name] = np.tanh(at) if name == "rho" else np.exp(at)
-        if self._scaled:
+            found[name] = first.given.kinds[name].value(at)
+        if self._divisor:
             picked = squares[range(len(picks)), picks].clip(_LEAST_SQUARE * n)
-            found["sigma"] = first.estimates["sigma"] * np.sqrt(picked / rng.chisquare(n, len(picks)))
+            found[self._divisor] = first.estimates[self._divisor] * np.sqrt(picked / rng.chisquare(n, len(picks)))
         return found
-
-
-def _on_a_grid(term: Term) -> list[str]:
-    "The unknowns that need quadrature."
-    closed = () if isinstance(term.given, errors.StudentT | errors.Censored) or term.is_shifted else ("sigma",)
-    return [name for name in unknowns(term.given) if name not in closed]
 
 
 def _grid(low: float, high: float, count: int, *, linear: bool) -> Array:

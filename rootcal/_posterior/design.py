@@ -95,7 +95,7 @@ class Design(Widened):
         model, points = self.model, np.vstack([taken, np.unique(candidates, axis=0)])
         logs = model.log_mean_density(points)
         worth = model.errors(points) ** 2 * np.exp(_POWER * (logs - logs.max()))
-        return points[greedy_picks(model.kriging.covariance(model.shaped(points)), worth, len(taken), count)]
+        return points[greedy_picks(model.kriging.covariance(points), worth, len(taken), count)]
 
     def design(self, best: Array, under_way: Array, count: int) -> Array:
         "The next `count` points to run."

@@ -17,10 +17,11 @@ from scipy.spatial.distance import cdist
 from scipy.special import bdtrc
 
 from .._base import Array
+from .._emulator.regression import regress
+from .._emulator.vector_kriging import Region, VectorKriging, principal_directions, unwarping, warping
 from .density import Density, Marginal, depth_of, residuals
 from .._search.design import failure_vote
 from .._search.vector.step import Function, best_fit
-from .._search.vector.vector_kriging import VectorKriging, principal_directions, unwarping, warping
 
 # %% ../../nbs/posterior/metamodel.ipynb #5d2b3400
 _MOST_RUNS = 800  # kriging costs their cube
@@ -33,7 +34,6 @@ _KNEE = 30  # times the longest residual near the peak: longer ones are warped
 _TUNING = 12  # evaluations of the likelihood for the length scales, from where they last were
 _ROUGH = 5  # times the variance of the trend: with fewer runs, a smooth output cannot be told from a rough one
 _SMOOTH = 0.01  # of the variance of one error: less scatter changes no posterior
-_WIDTH = 6  # standard deviations of the runs near the peak: the unit of the length scales
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class _Projection:
         changes -= trust**2 @ changes / (trust**2).sum()
         values = changes @ principal_directions(changes * trust[:, None], _MOST_DIRECTIONS).T
         self.values = values[:, : max((abs(values * trust[:, None]).max(0) > _FAINT).sum(), 1)]
-        solve = np.linalg.pinv(np.column_stack([trust, self.values * trust[:, None]])) * trust
+        solve = regress(self.values, trust)[1]
         self.forms = np.array([(terms := solve @ at(node)) @ terms.T for node in range(count)])
         middle = self.forms[count // 2]
         self.weights = middle.diagonal()[1:]  # of each value's square in the sum of squares
@@ -104,6 +104,7 @@ class Surrogate(ABC):
     heights: Array  # (n,) the log density at each run
     depths: Array  # (n,) how far that lies below the best, in units of `depth_of`
     noise: Array  # of each run that is used, relative to the best
+    logs: Sequence[float] | None = None  # hyperparameters from which a kriging of the outputs may start
     _origin: Array
     _scale: Array
 
@@ -119,24 +120,14 @@ class Surrogate(ABC):
     def residuals(self, points: Array) -> Array:
         "Values (p, k) whose sum of squares is the loss, with the priors, less a constant."
 
-    def shaped(self, points: Array) -> Array:
-        "`points` in the coordinates of the kriging."
-        return np.asarray((points - self._origin) / self._scale)
+    def squares(self, points: Array) -> list[Array]:
+        "Return the expected sum of squares (p, g) of each term of the density."
+        return []
 
     def krige(self, values: Array, logs: Sequence[float] | None, effort: int) -> VectorKriging:
-        "Of `values` at the runs that are `used`."
-        points, d = self.shaped(self.runs.points[self.used]), len(self._origin)
-        return VectorKriging(
-            points,
-            values,
-            self.noise,
-            origin=np.zeros(d),
-            width=_WIDTH * np.sqrt(d),
-            level=np.zeros(values.shape[1]),
-            logs=logs,
-            effort=effort,
-            kernel="rbf",
-        )
+        "Return the kriging of `values` (n, k), which belong to the runs that are `used`."
+        points, region = self.runs.points[self.used], Region.spread(self._origin, self._scale)
+        return VectorKriging(points, values, region, effort=effort, noise=self.noise, logs=logs, kernel="rbf")
 
     def failing(self, points: Array) -> Array:
         "The vote (p,) of the nearest runs, from 0 to 1, that a run here would fail."
@@ -144,7 +135,7 @@ class Surrogate(ABC):
             return np.zeros(len(points))
         tried = np.vstack([self.runs.failed[-_MOST_RUNS:], self.runs.points[self.used]])
         return failure_vote(
-            self.shaped(points), self.shaped(tried), np.arange(len(tried)) < len(tried) - len(self.used)
+            points / self._scale, tried / self._scale, np.arange(len(tried)) < len(tried) - len(self.used)
         )
 
     def meets_failures(self, draws: Array) -> bool:
@@ -205,6 +196,7 @@ class Metamodel(Surrogate):
         self._weights = np.hstack([part.weights for part in self._parts])
         self._ideal = np.hstack([part.ideal for part in self._parts])
         self.kriging = self.krige(np.hstack([part.values for part in self._parts]), logs, _TUNING * (1 if logs else 3))
+        self.logs = self.kriging.logs.tolist()
 
     def _squares(self, values: Array, variances: Array) -> list[Array]:
         split = zip(self._parts, np.split(values, self._ends, 1), np.split(variances, self._ends, 1))
@@ -213,14 +205,13 @@ class Metamodel(Surrogate):
         return [each * stretch[:, None] ** 2 for each in warped]
 
     def squares(self, points: Array) -> list[Array]:
-        "Each term's expected sum of squares (p, g)."
-        return self._squares(*self.kriging.predict(self.shaped(points)))
+        return self._squares(*self.kriging.predict(points))
 
     def log_density(self, points: Array, veto: float = 0.5) -> Array:
         return np.asarray(self.density.of_squares(points, self.squares(points)) - 1e6 * (self.failing(points) > veto))
 
     def log_mean_density(self, points: Array) -> Array:
-        values, variances = self.kriging.predict(self.shaped(points))
+        values, variances = self.kriging.predict(points)
         widening = 1 + variances * self._weights
         squares = self._squares(self._ideal + (values - self._ideal) / np.sqrt(widening), 0 * variances)
         penalty = np.log(widening).sum(1) / 2 + 1e6 * (self.failing(points) > LIKELY_TO_FAIL)
@@ -228,18 +219,18 @@ class Metamodel(Surrogate):
 
     def errors(self, points: Array) -> Array:
         "The standard deviation (p,) of the log density, as the kriging sees it."
-        values, variances = self.kriging.predict(self.shaped(points))
+        values, variances = self.kriging.predict(points)
         variances = variances * self._weights
         return np.asarray(np.sqrt((variances * (self._weights * (values - self._ideal) ** 2 + variances / 2)).sum(1)))
 
     def residuals(self, points: Array) -> Array:
-        values = np.split(self.kriging.mean(self.shaped(points)) - self._ideal, self._ends, 1)
+        values = np.split(self.kriging.mean(points) - self._ideal, self._ends, 1)
         weighed = (each @ part.root / self.density.widening for each, part in zip(values, self._parts))
         return np.column_stack([*weighed, *self.density.prior_residuals(points)])
 
     def is_rough(self, draws: Array) -> bool:
         "Whether the runs scatter round the kriging by far more than it is unsure of the trend at these `draws`."
-        own = self.kriging.variances(self.shaped(draws)).mean(0)
+        own = self.kriging.variances(draws).mean(0)
         return bool(self.kriging.nuggets @ self._weights > max(_ROUGH * own @ self._weights, _SMOOTH))
 
     def roughness(self, peak: Array) -> float:

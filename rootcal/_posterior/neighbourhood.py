@@ -13,10 +13,10 @@ from typing import Self
 import numpy as np
 
 from .._base import Array
+from .._emulator.regression import mahalanobis, regress
+from .._emulator.vector_kriging import Region, VectorKriging, warping
 from .._search.contract import Evidence
-from .._search.uncertainty import mahalanobis, regress
 from .._search.vector.local_model import smoothed_variance
-from .._search.vector.vector_kriging import VectorKriging, warping
 
 # %% ../../nbs/posterior/neighbourhood.ipynb #0d1dbc40
 _NEAR = 2.5  # standard deviations in each parameter: a run at that distance counts half
@@ -26,7 +26,6 @@ _FARTHEST = 1e3  # times that distance: with sites beyond it, the kriging would 
 _DISTRUST = 0.1  # of a site's distance from the data: its error, beyond that of the noise
 _NEIGHBOURS = 10  # sites over which the variance of a run is smoothed
 _KNEE = 3  # times the length of the longer near means: beyond it they are warped
-_WIDTH = 6  # standard deviations of the near runs: the unit of the length scales
 
 
 @dataclass(frozen=True)
@@ -109,10 +108,8 @@ class Neighbourhood:
 
     def krige(self, means: Array, noise: Array, *, dof: float, effort: int) -> VectorKriging:
         "`noise` (n,) is the variance of the `means` (n, k), known with `dof` degrees of freedom."
-        width, level = _WIDTH * np.sqrt(len(self.scale)) * self.scale, np.ones(means.shape[1])
-        return VectorKriging(
-            self.points, means, noise, origin=self.origin, width=width, level=level, dof=dof, effort=effort
-        )
+        region = Region.spread(self.origin, self.scale)
+        return VectorKriging(self.points, means, region, effort=effort, noise=noise, level=1.0, dof=dof)
 
     def krige_runs(self, values: Array) -> VectorKriging:
         "Stochastic kriging of `values` (T, k), which are in units of their noise, and about zero at the answer."

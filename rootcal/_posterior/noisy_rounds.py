@@ -6,7 +6,7 @@
 __all__ = ['NoisyStage']
 
 # %% ../../nbs/posterior/noisy_rounds.ipynb #78d727ec
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,18 +15,15 @@ import numpy as np
 from .._base import Array
 from .density import Density
 from .design import Widened
-from .draws import modes_of, sample, starting_mixture
+from .draws import modes_of, starting_mixture
 from .intervals import WIDE, answer_of, spread_of, tested
 from .metamodel import Metamodel, Runs, Surrogate
 from .neighbourhood import Neighbourhood
-from .rounds import COVERING, FRESH, Round, has_passed, local_errors, unknowns_at
 from .smoothing import smoothed
+from .stage import COVERING, FRESH, PosteriorStage, Round, local_errors
 from .summaries import least_squares_summaries, simulated_summaries
 from .synthetic import Synthetic
-from .._problem.likelihood import Term
-from .._problem.parameters import Parameters
-from .._problem.priors import Prior
-from .._search.contract import Evidence, Fit, Method, Note, Posterior, Verdict
+from .._search.contract import Evidence, Fit, Note, Posterior, Verdict
 from .._search.design import broken
 from .._search.sites import Trial
 from .._search.vector.averaging import horizon
@@ -34,6 +31,7 @@ from .._search.vector.fit import is_at_horizon
 from .._search.vector.state import after_pause, state_of
 
 # %% ../../nbs/posterior/noisy_rounds.ipynb #44612dee
+_REWEIGHINGS = 2
 _GROWTH = 0.25  # a round adds this share to the runs
 _SITES = 250  # in a whole study, if the budget allows more than two runs at each
 _FARTHER = 2.5  # one point in three lies so many times as far from the peak, where slopes stand out from the noise
@@ -53,22 +51,18 @@ def _core(model: Synthetic, draws: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class NoisyStage:
-    "One decision, or the answer, of a study with a noisy simulator."
+class NoisyStage(PosteriorStage):
+    "The stage for a noisy simulator. Unless it `hands_over`, it only tests the search's error bars."
 
-    method: Method
-    evidence: Evidence
-    rounds: Sequence[Round]  # those of this stage
-    terms: Callable[[], list[Term]]
-    priors: Sequence[Prior]
-    space: Parameters
-    outputs: Callable[[int], Array]  # (M,) of a trial
     simulated: bool
     whole: bool  # whether the posterior is wanted
+    testable: bool  # whether a trial is a whole run that has any scatter to measure
+    weighed_at: Callable[[Array], Evidence] | None  # the evidence under the weights of an error model at a point
 
-    @cached_property
-    def _searched(self) -> Fit:
-        return self.method.estimate(self.evidence)
+    @property
+    def hands_over(self) -> bool:
+        "Whether rounds take over from the search."
+        return self.simulated or self.whole
 
     def _model(self, near: Neighbourhood, fit: Fit | None = None, outputs: Array | None = None) -> Synthetic:
         evidence = self.evidence
@@ -109,6 +103,8 @@ class NoisyStage:
 
     def propose(self, count: int | None, rng: np.random.Generator) -> tuple[list[Trial], Note]:
         evidence, done = self.evidence, len(self.evidence.trials)
+        if not self.hands_over:
+            return super().propose(count, rng)
         if self.rounds and done < (now := self.rounds[-1]).until:
             return [Trial(np.array(point)) for point in now.points[done - now.until :]], Note()
         if self.rounds:
@@ -135,17 +131,28 @@ class NoisyStage:
         note = Note(peak.tolist(), box, True, True, round=vars(now), state=after_pause(evidence))
         return list(map(Trial, points)), note
 
-    @cached_property
-    def _rng(self) -> np.random.Generator:
-        return np.random.default_rng([self.evidence.setting.seed, len(self.evidence.trials)])
+    def is_done(self) -> bool:
+        return bool(self.rounds) and is_at_horizon(self.evidence) if self.hands_over else super().is_done()
 
-    def checked(self, fit: Fit) -> Fit:
+    def estimate(self) -> Fit:
+        "Return the answer. An error model's weights depend on it, so the two are found in turn."
+        if self.simulated and self.rounds:
+            return self._synthetic_fit()
+        stage, at = self, None
+        for _ in range(_REWEIGHINGS if self.weighed_at else 0):
+            assert self.weighed_at
+            at = stage._searched.point
+            stage = replace(self, evidence=self.weighed_at(at))
+        fit = replace(stage._searched, weighed_at=at)
+        return stage._checked(fit) if self.testable and fit.jacobian is not None else fit
+
+    def _checked(self, fit: Fit) -> Fit:
         "The search's `fit`, with error bars that hold on runs that were left out, and with any posterior."
-        near, hands_over = self._around(fit), self.simulated or self.whole
+        near, hands_over = self._around(fit), self.hands_over
         if not near or (hands_over and not (self.rounds or self._around(self._searched))):
             return replace(fit, verdict=replace(fit.verdict, checked=False)) if hands_over else fit
         if self.simulated:
-            return self.estimate()
+            return self._synthetic_fit()
         model = self._model(self._near if self.whole else near, fit)
         fit = replace(fit, verdict=replace(fit.verdict, strays=model.has_strays(fit.point)))
         return self._with_posterior(fit, model) if self.whole else tested(fit, model)
@@ -165,8 +172,8 @@ class NoisyStage:
     def _plane(self, point: Array) -> tuple[Array, Array, float]:
         return self._near.plane(np.array([self.evidence.residuals[trial] for trial in self._near.trials]), point)
 
-    def estimate(self) -> Fit:
-        "From the synthetic likelihood."
+    def _synthetic_fit(self) -> Fit:
+        "Return the answer that the synthetic likelihood gives."
         posterior = self._posterior(model := self._model(self._near), model)
         draws = posterior.draws
         if rival := sum(posterior.modes[1:]) > _RIVAL:
@@ -195,7 +202,6 @@ class NoisyStage:
         return float(max(ratios.mean(), ratios.max() / _UNEVEN, 1) ** 0.5) if len(ratios) else 1.0
 
     def metamodel(self, fit: Fit) -> Surrogate:
-        "That of the fit's posterior, with the expected outputs at the sites."
         assert fit.posterior is not None
         return self._metamodel(fit, fit.posterior.widening)
 
@@ -212,28 +218,6 @@ class NoisyStage:
         return Metamodel(density, self._runs(near, outputs), local, None)
 
     def _posterior(self, model: Surrogate, check: Synthetic) -> Posterior:
-        draws, disagreement, modes = sample(model, starting_mixture(model), self._rng)
-        (fresh, coverage), (names, unknowns) = check.coverage(check.peak(draws)), unknowns_at(model, draws, self._rng)
-        return Posterior(
-            draws=draws,
-            unknowns=unknowns,
-            unknown_names=names,
-            modes=modes,
-            fresh=fresh,
-            effective=0.0,
-            doubt=Widened(check, starting_mixture(check), self._rng).doubt,  # of the model that chose the runs
-            disagreement=disagreement,
-            searched=True,
-            beside_failures=model.meets_failures(draws),
-            coverage=coverage,
-            widening=model.density.widening,
-        )
-
-    def confirmed(self) -> bool:
-        "Whether a study with `early_stop` may end."
-        if not (self.rounds and is_at_horizon(self.evidence)):
-            return False
-        fit = self.estimate() if self.simulated else self.checked(self._searched)
-        if found := fit.posterior:
-            return has_passed(found)
-        return bool(fit.verdict.converged and fit.verdict.checked)
+        found = self._sampled(model, check)
+        fresh, coverage = check.coverage(check.peak(found.draws))
+        return replace(found, fresh=fresh, coverage=coverage)

@@ -9,8 +9,8 @@ __all__ = ['smoothed']
 import numpy as np
 
 from .._base import Array
+from .._emulator.vector_kriging import principal_directions, warping
 from .neighbourhood import Neighbourhood
-from .._search.vector.vector_kriging import principal_directions, warping
 
 # %% ../../nbs/posterior/smoothing.ipynb #5aa46a7b
 _DIRECTIONS = 4  # for each parameter, and one more

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
+from .._emulator.regression import off_plane
+from .._emulator.vector_kriging import warping
+from .._likelihood.likelihood import Term
+from .._likelihood.terms import table_of
+from .._likelihood.whitening import Whitening, memory_of
 from .neighbourhood import Neighbourhood
-from .._problem.likelihood import Term
-from .._problem.terms import table_of
-from .._problem.whitening import Whitening, memory_of
 from .._search.contract import Evidence
-from .._search.vector.vector_kriging import warping
 
 # %% ../../nbs/posterior/summaries.ipynb #3ebda8f8
 @dataclass(frozen=True)
@@ -101,8 +102,7 @@ def _centred(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
 
 def _calm(z: Array, truths: Array, weights: Array) -> Array:
     "A weight (T,) that falls for a run that is further than most from a plane through them all."
-    design, root = np.column_stack([np.ones(len(z)), truths]), np.sqrt(weights)[:, None]
-    squares = ((z - design @ (np.linalg.pinv(root * design) * root.T @ z)) ** 2).sum(1)
+    squares = (off_plane(truths, z, np.sqrt(weights)) ** 2).sum(1)
     usual = _LOUD * np.median(squares[weights >= weights.max() / 2]) + 1e-300
     return np.asarray((usual / np.maximum(squares, usual)) ** 2)
 
@@ -112,8 +112,7 @@ def _unexplained(estimates: Array, truths: Array, weights: Array) -> float:
     z = estimates / (np.sqrt(np.average(estimates**2, 0, weights)) + 1e-300)
     lengths = np.linalg.norm(z, axis=1)
     root = np.sqrt(weights) * warping(lengths, _WILD * np.median(lengths[weights >= 0.5]) + 1e-300)
-    x, y = root[:, None] * np.column_stack([np.ones(len(z)), z]), root[:, None] * truths
-    misses = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+    y, misses = root[:, None] * truths, root[:, None] * off_plane(z, truths, root)
     return float(np.linalg.slogdet(misses.T @ misses)[1] - np.linalg.slogdet(y.T @ y)[1])
 
 

@@ -25,7 +25,7 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.values import check_readable
+from .._data.values import check_readable
 
 # %% ../../nbs/record/digest.ipynb #dfa4b8fb
 _TEMPORARY = "~"  # begins the hash of a value that holds a temporary folder

@@ -8,7 +8,7 @@ __all__ = ['SUSPECT', 'headline', 'is_broken']
 # %% ../../nbs/record/failures.ipynb #9fb29649
 import re
 
-from .._problem.outputs import CUT_SHORT, DISCARDED
+from .._data.outputs import CUT_SHORT, DISCARDED
 
 # %% ../../nbs/record/failures.ipynb #a70bb94a
 SUSPECT = 8  # points: were half the box sound, so many would all fail once in 256 studies

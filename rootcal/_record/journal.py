@@ -21,8 +21,8 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
+from .._data.outputs import Outcome
 from .._legacy import missing_columns, todays_run, todays_study
-from .._problem.outputs import Outcome
 from .ledger import Ledger
 from .locks import JournalError, patiently
 from .pickled import from_plain

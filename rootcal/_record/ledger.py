@@ -14,17 +14,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base import Array, one_thread
-from .._posterior.noisy_rounds import NoisyStage
-from .._posterior.rounds import Round, Stage, rounds_in
-from .._problem.error_models import ErrorModels
-from .._problem.likelihood import Term
-from .._problem.observations import Layout, Observations
-from .._problem.outputs import CUT_SHORT, Outcome
-from .._problem.target import Target
-from .._problem.terms import terms_of, with_increments
+from .._base import Array
+from .._data.observations import Layout, Observations
+from .._data.outputs import CUT_SHORT, Outcome
+from .._data.target import Target
+from .._emulator.nearby import Runs
+from .._likelihood.error_models import ErrorModels
+from .._likelihood.likelihood import Term
+from .._likelihood.terms import terms_of, with_increments
 from .failures import is_broken
-from .nearby import Runs
 from .plan import Entry, Plan
 from .scoring import Score, Scorer
 from .._search.contract import Evidence, Fit, Note
@@ -197,16 +195,6 @@ class Ledger:
         "Whether a losing streak has gone on even at a point that worked before."
         return bool(self.losing_streak) and self.entries[-1].trial is None and self.entries[-1].failed
 
-    @property
-    def confirmed(self) -> bool:
-        "Whether the study may stop early, and has reached the point at which it does."
-        if not self.plan.early_stop or not self.works:
-            return False
-        if self.fit and self.fit.verdict.confirmed:
-            return True
-        with one_thread():
-            return self.stage().confirmed() if self.has_rounds else self.plan.method.confirmed(self.evidence())
-
     def require_success(self) -> None:
         "Raise if no trial has given a residual."
         if self.works:
@@ -265,7 +253,7 @@ class Ledger:
             return self._measure(runs)[0]
         return score(with_increments(self._terms, self._outputs(runs).ravel()), stored.theta)
 
-    def _flat_outputs(self, trial: int, increments: bool = True) -> Array:
+    def flat_outputs(self, trial: int, increments: bool = True) -> Array:
         outputs = self._outputs(self.runs_of(trial)).ravel()
         return with_increments(self._terms, outputs) if increments and self.plan.errors else outputs
 
@@ -276,7 +264,7 @@ class Ledger:
             numbers,
             self._points.values[numbers],
             lambda place: self.runs_of(numbers[place])[0].theta,
-            lambda place: self._flat_outputs(numbers[place], increments),
+            lambda place: self.flat_outputs(numbers[place], increments),
         )
 
     @cached_property
@@ -291,30 +279,6 @@ class Ledger:
     @cached_property
     def _scorer(self) -> Scorer:
         return Scorer(self.terms(), self.plan.priors)
-
-    @property
-    def simulated(self) -> bool:
-        return bool(self.plan.errors and self.plan.errors.simulated)
-
-    @property
-    def has_rounds(self) -> bool:
-        "Whether the search hands over to a stage that learns the whole posterior."
-        return self.plan.posterior or self.simulated
-
-    @property
-    def noisy_rounds(self) -> list[Round]:
-        return [each for each in rounds_in(self.notes) if each.centre]
-
-    def stage(self, score: Score | None = None) -> Stage | NoisyStage:
-        "The posterior's view of the runs. Like the evidence, it holds only until they change."
-        plan, outputs = self.plan, self._flat_outputs
-        if self.noisy:
-            problem = self.terms, plan.priors, plan.parameters, outputs
-            return NoisyStage(
-                plan.method, self.evidence(score), self.noisy_rounds, *problem, self.simulated, plan.posterior
-            )
-        left, rounds = (plan.most_runs - len(self.entries)) // self.runs_per_trial, rounds_in(self.notes)
-        return Stage(plan.method, self.evidence(score), left, rounds, self.terms, plan.priors, plan.parameters, outputs)
 
     def score(self, at: Array | None = None) -> Score | None:
         "How runs become residuals under an error model. With noise, that depends on the answer, which may be `at`."

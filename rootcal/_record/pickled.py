@@ -8,8 +8,8 @@ __all__ = ['VERSION', 'to_plain', 'from_plain']
 # %% ../../nbs/record/pickled.ipynb #151d957b
 from typing import Any
 
-from .._problem.outputs import Outcome
-from .._problem.series import Series
+from .._data.outputs import Outcome
+from .._data.series import Series
 from .fits import fit_from_plain, fit_to_plain
 from .ledger import Ledger
 from .plan import Entry, Plan

@@ -13,15 +13,15 @@ from typing import Any, Self
 import numpy as np
 
 from .._base import VERSION, Array
-from .._problem.error_models import ErrorModels
-from .._problem.observations import Observations
-from .._problem.outputs import Outcome
-from .._problem.parameters import Parameters
-from .._problem.priors import Prior
-from .._problem.series import Series
+from .._data.observations import Observations
+from .._data.outputs import Outcome
+from .._data.series import Series
+from .._likelihood.error_models import ErrorModels
 from .digest import Digest
 from .._search.contract import Method, Setting
 from .._search.methods import method_from_json, method_to_json
+from .._space.parameters import Parameters
+from .._space.priors import Prior
 
 # %% ../../nbs/record/plan.ipynb #42203739
 def _scramble(number: int) -> int:
@@ -59,6 +59,12 @@ class Plan:
     @property
     def most_runs(self) -> int:
         return self.budget + self.reused
+
+    @property
+    def simulated(self) -> bool:
+        "Whether the errors of any series that has data are learned from the simulator's own runs."
+        pairs = zip(self.errors.models if self.errors else (), self.observations.used)
+        return any(model.traits.simulated and used.any() for model, used in pairs)
 
     @cached_property
     def rows(self) -> Array:

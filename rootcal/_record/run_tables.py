@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.labels import Axis, Level, look_up
-from .._problem.parameters import Parameters
-from .._problem.values import axes_of, by_name, library_of, numbers
+from .._data.labels import Axis, Level, look_up
+from .._data.values import axes_of, by_name, library_of, numbers
 from .reuse import OldRun, Source
+from .._space.parameters import Parameters
 
 # %% ../../nbs/record/run_tables.ipynb #35a32c18
 def _rows(table: Any) -> tuple[list[Any], Axis]:

@@ -13,12 +13,11 @@ from functools import cached_property
 import numpy as np
 
 from .._base import Array
-from .._problem.arguments import unknowns
-from .._problem.likelihood import Term
-from .._problem.priors import Prior
-from .._problem.whitening import Whitening
-from .nearby import Runs, deviations, nearest, noisy_plane, site_means
+from .._emulator.nearby import Runs, deviations, nearest, noisy_plane, site_means
+from .._likelihood.likelihood import Term, fitted
+from .._likelihood.whitening import Whitening
 from .._search.contract import Note, Stated
+from .._space.priors import Prior
 
 # %% ../../nbs/record/scoring.ipynb #0d0b2611
 _FAR_SHORT = 1e6  # a noisy output that falls further short of the data than this factor is as good as zero
@@ -116,7 +115,7 @@ class Score:
                 term.observed * (term.root_precision(term.possible(term.observed, 1)) if weights is None else weights)
             )
         squares = np.hstack(null) ** 2
-        known = not any(unknowns(term.given) for term in self.terms)
+        known = not any(term.given.unknowns for term in self.terms)
         variance = max(squares.mean(), 2.5 * (1 + 4 * np.sqrt(2 / len(squares))) * known)
         return float(variance) / self.unit**2, float(
             np.sqrt(max(np.sum(np.hstack(sizes) ** 2), squares.sum()))
@@ -161,14 +160,14 @@ class Scorer:
 
     def _fitted_at(self, runs: Runs, place: int) -> list[Term]:
         if (number := int(runs.numbers[place])) not in self._fits:
-            self._fits = {number: [term.fitted(runs.outputs(place)[term.where]) for term in self._terms]}
+            self._fits = {number: [fitted(term, runs.outputs(place)[term.where]) for term in self._terms]}
         return self._fits[number]
 
     def exact(self, runs: Runs, notes: Sequence[Note]) -> Score:
         noted = next((note.score for note in reversed(notes) if note.score), {})
         terms = [replace(term, values=tuple(noted.get(str(term.series[0]), ()))) for term in self._terms]
-        if any(len(term.values) != len(unknowns(term.given)) for term in terms):
-            terms = [term.fitted(term.means) for term in self._terms]
+        if any(len(term.values) != len(term.given.unknowns) for term in terms):
+            terms = [fitted(term, term.means) for term in self._terms]
         score = Score(terms, self._priors, noted.get("unit", [1.0])[0])
         for _ in range(_TURNS):
             self.residuals(score, runs)
@@ -191,11 +190,11 @@ class Scorer:
         terms, reference = [], []
         for term in self._terms:
             if plane is None:
-                terms.append(term.independent.fitted(term.means))
+                terms.append(fitted(term.independent, term.means))
                 reference.append(term.possible(term.observed, 1))
             else:
                 reference.append(term.possible(plane.level[term.where], 1 / plane.runs))
-                terms.append(term.fitted(reference[-1]))
+                terms.append(fitted(term, reference[-1]))
         settled, simulated = note.settled or at is not None, [term.simulated for term in terms]
         score = Score(terms, self._priors, 1.0, reference, finding=not settled and not all(simulated))
         if not any(simulated):

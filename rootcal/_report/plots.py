@@ -18,14 +18,14 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from .._base import Array, one_thread
-from .._problem.series import Series
-from .._problem.timeline import Timeline
+from .._data.series import Series
+from .._data.timeline import Timeline
+from .._draws.bands import Bands
+from .._draws.expected import expected_at
 from .._record.ledger import Ledger
-from .forecast import Bands, expected_at
 from .widgets import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Live, Picture, legend, panels, style
 from .._search.contract import Fit
 from .._search.methods import name_in_use
-from ..errors import Censored
 
 # %% ../../nbs/report/plots.ipynb #ccad943d
 PLAIN = {"parse_math": False, "usetex": False}
@@ -80,17 +80,17 @@ Shades = list[tuple[Any, Any, dict[str, Any]]]  # the two ends of each band, and
 
 def _shades(ledger: Ledger, bands: Bands) -> Shades:
     found = [(bands.of_expected(0.95), {"color": ORANGE, "alpha": 0.3, "label": "its 95% band"})]
-    stated = ledger.plan.errors and not ledger.plan.errors.simulated
-    if stated or not bands.noisy:
+    stated = ledger.plan.errors and not ledger.plan.simulated
+    if stated or not bands.scatters:
         found.append((bands.of_observation(0.95), {"color": GREY, "ls": "--", "label": "95% of new observations"}))
-    if bands.noisy:
+    if bands.scatters:
         found.append((bands.of_runs(0.95), {"color": PURPLE, "ls": ":", "label": "95% of single runs"}))
     return [(ledger.restored(low), ledger.restored(high), look) for (low, high), look in found]
 
 
 def _fit(axis: Any, ledger: Ledger, expected: Any, index: int, shades: Shades) -> None:
     "One series and the model's expected output for it."
-    data, stated = ledger.observations, ledger.plan.errors and ledger.plan.errors.models[index]
+    data, stated = ledger.observations, ledger.plan.errors.models[index] if ledger.plan.errors else None
     series = data.series[index]
     model, timeline = part_of(expected, series), data.timeline(index, (ledger.layout or ())[index])
     x, chain = across(axis, series, timeline, model.size, data.rows)
@@ -104,8 +104,8 @@ def _fit(axis: Any, ledger: Ledger, expected: Any, index: int, shades: Shades) -
 
     seen = by_repeat(series.values, model.size, data.rows)
     side = (
-        by_repeat(stated._limited(series.values)[1], model.size, data.rows)
-        if isinstance(stated, Censored)
+        by_repeat(stated.limited(series.values)[1], model.size, data.rows)
+        if stated and not stated.traits.totals
         else 0 * seen
     )
     for which, mark, label in ((0, ".", "observed"), (1, "v", "censored"), (-1, "^", "censored")):

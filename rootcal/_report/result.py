@@ -16,22 +16,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import Array, one_of, whole
+from .._data.outputs import DISCARDED
+from .._draws.bands import Bands
 from .._legacy import todays_study
-from .._problem.arguments import described, with_arguments
-from .._problem.outputs import DISCARDED
+from .._likelihood.plain import described
 from .._record import pickled
 from .._record.ledger import Ledger
-from .elements import covariance_of, of_positions
-from .forecast import Bands, draws
 from .history import Record, Step, history_of, steps_of
-from .patterns import how_read
 from .posterior import facts, named_draws
-from .posterior_bands import PosteriorBands
+from .reading import how_read
 from .._search.contract import Posterior, Spread
-from .._search.uncertainty import half_widths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+from .._checks.checklist import posterior_advice
+from .._draws.draws import Draws, draws_of
 
 # %% ../../nbs/report/result.ipynb #e7c7df1b
 _STRONG, _MOST_SHOWN = 0.8, 4  # correlations in the summary
@@ -111,9 +110,7 @@ class Result:
     @property
     def _models(self) -> list[Any] | None:
         stated = self._ledger.plan.errors
-        return (
-            [with_arguments(model, found) for model, found in zip(stated.models, self._estimates)] if stated else None
-        )
+        return [model.with_arguments(found) for model, found in zip(stated.models, self._estimates)] if stated else None
 
     @property
     def errors(self) -> Any:
@@ -131,18 +128,13 @@ class Result:
         return named_draws(self._ledger.plan, self._posterior) if self._posterior else None
 
     @property
-    def _draws(self) -> Array | None:
-        "Of the posterior (N, d), in the user's units."
-        return self._ledger.plan.parameters.theta(self._posterior.draws) if self._posterior else None
+    def _draws(self) -> Draws:
+        return draws_of(self._ledger.plan.parameters, self.theta, self._spread, self._posterior)
 
     @property
     def covariance(self) -> Array:
         "The covariance (d, d) of `theta`, in its order and units. Its diagonal is the square of `stderr`."
-        space = self._ledger.plan.parameters
-        if (drawn := self._draws) is None:
-            return covariance_of(space, self.theta, self._spread)
-        varies = np.isin(range(len(self.theta)), space.varying)
-        return np.asarray(np.cov(drawn.T, ddof=0) * np.outer(varies, varies))
+        return self._draws.covariance
 
     def interval(
         self,
@@ -150,12 +142,7 @@ class Result:
     ) -> Array:
         "One row (low, high) for each parameter: a posterior's quantiles, or a confidence interval cut at the bounds."
         _check_level(level)
-        if (drawn := self._draws) is not None:
-            return np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf").T
-        space = self._ledger.plan.parameters
-        half = half_widths(of_positions(space, space.point(self.theta), self._spread), level)
-        ends = space.values(np.clip(space.positions_of(self.theta) + np.outer([-1, 1], half), 0, 1))
-        return np.column_stack([np.minimum(ends[0], self.theta), np.maximum(ends[1], self.theta)])
+        return self._draws.interval(level)
 
     def sample(
         self,
@@ -167,12 +154,7 @@ class Result:
         return np.reshape(self._draw(whole("n", n, 0), seed), (-1, len(self.theta)))
 
     def _draw(self, count: int, seed: Any) -> Array:
-        if (drawn := self._draws) is not None:
-            return np.random.default_rng(seed).choice(drawn, count, replace=count > len(drawn))
-        assert self._spread.finite is not None
-        space, dof = self._ledger.plan.parameters, float(np.median(self._spread.dof))
-        points = draws(space.point(self.theta), self._spread.finite, dof, count, np.random.default_rng(seed))
-        return space.theta(points)
+        return self._ledger.plan.parameters.theta(self._draws.points(count, np.random.default_rng(seed)))
 
     def band(
         self,
@@ -184,15 +166,20 @@ class Result:
         self._check_spread("bands")
         bands = self._bands()
         low, high = bands.of_observation(level) if prediction else bands.of_expected(level)
-        if self.reliable and bands.caution:
-            warnings.warn(bands.caution, stacklevel=2)
+        if self.reliable and bands.are_rough():
+            warnings.warn(self._about_rough_bands(), stacklevel=2)
         return self._ledger.restored(low), self._ledger.restored(high)
 
     def _bands(self) -> Bands:
-        point = self._ledger.plan.parameters.point(self.theta)
-        return (PosteriorBands if self._posterior else Bands)(
-            self._ledger, point, self._spread, self.expected, self._models
-        )
+        return Bands(self._ledger, self._draws, self.expected, self._models)
+
+    def _about_rough_bands(self) -> str:
+        if self._posterior:
+            return (
+                "the runs say too little about some outputs, so their band is rough: raise the budget for a better one"
+            )
+        advice = posterior_advice(self._ledger.plan) or "Run the simulator on result.sample() for a better one."
+        return f"some outputs are far from linear across the intervals, so their band is rough. {advice}"
 
     def _check_spread(self, what: str) -> None:
         codes = ", ".join(text[text.rfind("[") :] for text in self.warnings if text.endswith("]"))
@@ -218,14 +205,14 @@ class Result:
         kind: str = "overview",  # "overview", "residuals", or "parameters" for their joint uncertainty
     ) -> "Figure":
         "Draw the fit and its bands against the data, the progress of the search, and the points that it ran."
-        from rootcal._report import checks, plots
+        from rootcal._report import diagnostic_plots, plots
 
         one_of("kind", kind, "overview", "residuals", "parameters")
         if kind == "residuals":
-            return checks.residuals(self._ledger, self.expected, self._estimates)
+            return diagnostic_plots.residuals(self._ledger, self.expected, self._estimates)
         if kind == "parameters":
             self._check_spread("joint uncertainty")
-            return checks.parameters(
+            return diagnostic_plots.parameters(
                 self._ledger, self.theta, self._draw(2000 if self._posterior else 1000, 0), bool(self._posterior)
             )
         bands = None if self._spread.covariance is None else self._bands()
@@ -300,7 +287,7 @@ class Result:
     def _about_the_posterior(self) -> list[str]:
         if not self._posterior:
             return []
-        centre = "middle" if self._ledger.simulated else "peak"
+        centre = "middle" if self._ledger.plan.simulated else "peak"
         found = [
             f"the estimate is its {centre}, and its draws give the rest",
             *facts(self._ledger.plan, self._posterior),

@@ -120,15 +120,17 @@ class Evidence:
         dof = self.repeats.sum() - self.setting.dimension
         return float(np.sqrt((residual @ residual + self.scatter) / dof)) if dof > 0 else 0.0
 
-    def is_correlated(self, used: Array, tries: int = 1) -> bool:
-        """Whether neighbouring rows of `used` are more alike than chance explains, and enough so to matter.
+    def correlation(self, used: Array, tries: int = 1) -> tuple[float, float]:
+        """Return the correlation of neighbouring rows of `used`, and the most that is chance or does not matter.
 
         Chance is judged by the products themselves, so errors of uneven size raise no false alarm. `tries` is the
         number of orders that are tested.
         """
         squares, products = np.sum(used**2), (used[1:] * used[:-1]).reshape(len(used) - 1, used[0].size).sum(1)
+        if self.is_exact(squares):
+            return 0.0, _CORRELATED
         chance = -ndtri(_BY_CHANCE / tries) * np.linalg.norm(products)
-        return not self.is_exact(squares) and bool(products.sum() > max(_CORRELATED * squares, chance))
+        return float(products.sum() / squares), float(max(_CORRELATED, chance / squares))
 
     @cached_property
     def _table(self) -> Table:
@@ -227,7 +229,6 @@ class Spread:
     dof: Array | float = np.inf  # of Student's t, for intervals
     loose: tuple[tuple[int, ...], ...] = ()  # parameters, or combinations, that the data do not determine
     missing: str = ""  # why there is no covariance
-    uneven: bool = False  # whether the values that decide the fit have larger errors than the rest
     unexplained: bool = False  # whether the data lie further from the fit than a noisy simulator's own runs do
     final: bool = False  # whether it is from a posterior's draws, which hold the priors and any excess already
     bounded: Array | None = None  # `covariance`, with a range's length in place of what is infinite
@@ -267,14 +268,14 @@ class Posterior:
     unknowns: Array  # (u, N) the matching draws of what is unknown of the errors
     unknown_names: tuple[tuple[tuple[int, ...], str], ...]  # for each, the numbers of its series, and its name
     modes: tuple[float, ...]  # the share of each, largest first
-    fresh: int  # how many runs have checked it
-    effective: float  # their effective sample size, as a share of that
     doubt: float  # the share of the posterior that the metamodel itself is unsure of
     disagreement: float  # the distance between two independent populations of the sampler
-    searched: bool  # whether the search for other modes was long enough
     beside_failures: bool  # whether it reaches points where runs fail
+    widening: float = 1.0  # by what factor it is widened for noisy or rough output
+    fresh: int = 0  # how many runs have checked it
+    effective: float = 0.0  # their effective sample size, as a share of that
     coverage: float | None = None  # with noisy or rough output, in place of `effective`: how often intervals hold
-    widening: float = 1.0  # by what factor it is widened for that noise or roughness
+    searched: bool = True  # whether the search for other modes was long enough
 
 
 @dataclass(frozen=True)

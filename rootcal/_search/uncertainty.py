@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['WEAK', 'half_widths', 'Inverse', 'invert', 'least_squares_spread', 'model_error', 'noisy_spread', 'rows_spread',
-           'root_spread', 'regress', 'mahalanobis']
+           'root_spread']
 
 # %% ../../nbs/search/uncertainty.ipynb #abc14d90
 from collections.abc import Callable
@@ -91,22 +91,7 @@ def least_squares_spread(
         why = "there are no more observed values than parameters, so nothing shows how large the errors are; add data"
         return Spread(None, loose=tuple(inverse.groups), missing=why)
     variance = evidence.stated.size**2 if evidence.stated else (residual @ residual + evidence.scatter) / dof
-    spread, used = inverse.spread(float(dof), variance=variance, own=extra), evidence.repeats > 0
-    tested = probed and not evidence.is_exact(residual @ residual)
-    return replace(spread, uneven=tested and _is_uneven(residual[used], jacobian[used], inverse.matrix))
-
-
-_UNEVEN, _BY_CHANCE = 1.3, 2.7  # the ratio of variances that matters, and the standard deviations that make it sure
-
-
-def _is_uneven(residual: Array, jacobian: Array, inverse: Array) -> bool:
-    "Whether, for some parameter, residuals are larger where they have more influence on it."
-    influence = (jacobian @ inverse) ** 2
-    squares = residual**2 / np.maximum(1 - ((jacobian @ inverse) * jacobian).sum(1), 0.1)
-    matters = squares @ influence > _UNEVEN * squares.mean() * influence.sum(0)
-    ranks = np.column_stack([squares, influence[:, matters]]).argsort(0).argsort(0) - (len(squares) - 1) / 2
-    correlations = ranks[:, 0] @ ranks[:, 1:] / max(ranks[:, 0] @ ranks[:, 0], 1)
-    return bool((correlations * np.sqrt(len(squares) - 1) > _BY_CHANCE).any())
+    return inverse.spread(float(dof), variance=variance, own=extra)
 
 # %% ../../nbs/search/uncertainty.ipynb #5899e326
 #| code-fold: true
@@ -240,18 +225,3 @@ def root_spread(evidence: Evidence, model: Kriging, site: int, error: float) -> 
     trend = _trend(evidence, model, site, 4 * np.sqrt(variance + error**2))
     slope = trend if abs(trend) < abs(slope) / 3 else slope  # the metamodel has followed a ripple
     return invert(np.array([[slope]]), least=0).spread(dof, variance=variance + error**2)
-
-# %% ../../nbs/search/uncertainty.ipynb #b52ec872
-def regress(offsets: Array, weights: Array) -> tuple[Array, Array]:
-    "The design (n, d + 1), and the matrix that turns outputs into a level and slopes."
-    design = np.column_stack([np.ones(len(offsets)), offsets])
-    size = np.linalg.norm(design * weights[:, None], axis=0) + 1e-300
-    return design, np.linalg.pinv(design * weights[:, None] / size, rcond=1e-9) * weights / size[:, None]
-
-
-def mahalanobis(offsets: Array, covariance: Array) -> tuple[Array, Array]:
-    "`offsets` in units of standard errors, and their lengths."
-    size = np.sqrt(covariance.diagonal()) + 1e-14
-    values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
-    scaled = offsets / size @ vectors / np.sqrt(np.maximum(values, 1e-10))
-    return scaled, np.linalg.norm(scaled, axis=1)

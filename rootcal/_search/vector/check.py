@@ -113,7 +113,7 @@ class Findings:
     @property
     def looks_wrong(self) -> bool:
         evidence, used = self.evidence, self.residual[self.evidence.repeats > 0]
-        return evidence.is_poor(evidence.totals[self.check.centre]) or evidence.is_correlated(used)
+        return evidence.is_poor(evidence.totals[self.check.centre]) or bool(np.greater(*evidence.correlation(used)))
 
     @property
     def reach(self) -> float:

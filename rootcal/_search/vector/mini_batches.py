@@ -141,7 +141,8 @@ def _has_pattern(evidence: Evidence, fit: RowFit) -> bool:
     keys = [fit.rows, *([] if evidence.features is None else evidence.features[fit.rows].T[:3])]
     exact = evidence.is_exact((fit.residuals**2).sum(1).mean())
     return not exact and any(
-        evidence.is_correlated(fit.residuals[np.argsort(key, kind="stable")], tries=len(keys)) for key in keys
+        np.greater(*evidence.correlation(fit.residuals[np.argsort(key, kind="stable")], tries=len(keys)))
+        for key in keys
     )
 
 

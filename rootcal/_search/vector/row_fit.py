@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from ..._base import Array
+from ..._emulator.regression import off_plane, regress
+from ..._emulator.vector_kriging import VectorKriging
 from ..contract import Evidence, Spread
 from ..uncertainty import rows_spread
 from . import settings
 from .geometry import ellipsoid
 from .state import MiniBatch
 from .step import gauss_newton
-from .vector_kriging import VectorKriging
 
 # %% ../../../nbs/search/vector/row_fit.ipynb #cf270b0d
 @dataclass(frozen=True)
@@ -58,15 +59,14 @@ def _reading(number: int, batch: MiniBatch, row: int, runs: list[tuple[Array, Ar
         return reading
     steps, residuals = (np.array(column) for column in zip(*runs))
     to_axes, changes = np.linalg.inv(batch.axes), residuals - residuals[0]
-    design = np.column_stack([np.ones(len(runs)), steps @ to_axes])
+    design, solve = regress(steps @ to_axes)
     if np.linalg.matrix_rank(design, 0.05) <= d:
         return reading
-    to_slopes, leftover = to_axes @ np.linalg.pinv(design)[1:], np.full(d, np.nan)
+    to_slopes, leftover = to_axes @ solve[1:], np.full(d, np.nan)
     for k in range(d):
         on_axis = np.r_[True, abs(design[1:, 1:]).argmax(1) == k]
         if on_axis.sum() == 3:
-            line = design[on_axis][:, [0, k + 1]]
-            leftover[k] = ((changes[on_axis] - line @ np.linalg.pinv(line) @ changes[on_axis]) ** 2).sum()
+            leftover[k] = (off_plane(design[on_axis, k + 1], changes[on_axis]) ** 2).sum()
     return replace(reading, slopes=(to_slopes @ changes).T, precision=to_slopes @ to_slopes.T, leftover=leftover)
 
 
@@ -109,16 +109,7 @@ def borrow(evidence: Evidence, measured: list[Reading], basis: Array, noise: flo
     for j in np.flatnonzero((weights == 0).any((0, 2)) & weights.any((0, 2))):  # a gap takes its nearest row's slope
         seen = weights[:, j, 0] > 0
         plain[~seen, j] = plain[seen, j][cdist(features[rows][~seen], features[rows][seen]).argmin(1)]
-    p, values = features.shape[1], plain.reshape(len(rows), -1)
-    model = VectorKriging(
-        features[rows],
-        values,
-        np.ones(len(rows)),
-        origin=np.full(p, 0.5),
-        width=np.sqrt(p) / 2,
-        level=np.zeros(values.shape[1]),
-        effort=25,
-    )
+    model = VectorKriging(features[rows], plain.reshape(len(rows), -1), effort=25)
     chance = noise * np.einsum("ka,ab,kb->k", basis, np.sum([reading.precision for reading in measured], 0), basis)
     wrong = ((model.held_out().reshape(plain.shape) * weights) ** 2).sum((0, 1)) - chance
     total = (slopes**2).sum((0, 1)) + chance + 1e-12 * (slopes**2).sum() + 1e-300
