@@ -90,6 +90,7 @@ website:
           - record/journal.ipynb
       - section: Inside the library
         contents:
+          - guides/architecture.ipynb
           - guides/contributing.ipynb
           - section: The paper's methods
             contents:
@@ -103,7 +104,6 @@ website:
           - section: The vector search
             contents:
               - search/vector/search.ipynb
-              - emulator/vector_kriging.ipynb
               - search/vector/local_model.ipynb
               - search/vector/step.ipynb
               - search/vector/geometry.ipynb
@@ -121,6 +121,7 @@ website:
               - search/vector/settings.ipynb
           - section: The posterior
             contents:
+              - posterior/stage.ipynb
               - posterior/rounds.ipynb
               - posterior/density.ipynb
               - posterior/metamodel.ipynb
@@ -142,11 +143,8 @@ website:
               - search/design.ipynb
               - search/judging.ipynb
               - search/methods.ipynb
-          - section: The problem
+          - section: The data
             contents:
-              - space/parameters.ipynb
-              - space/bounds.ipynb
-              - space/cuts.ipynb
               - data/labels.ipynb
               - data/values.ipynb
               - data/series.ipynb
@@ -159,16 +157,32 @@ website:
               - data/inputs.ipynb
               - data/table_row.ipynb
               - data/features.ipynb
-              - likelihood/plain.ipynb
-              - likelihood/covariance.ipynb
-              - likelihood/error_models.ipynb
+          - section: The space
+            contents:
+              - space/parameters.ipynb
+              - space/bounds.ipynb
+              - space/cuts.ipynb
               - space/priors.ipynb
               - space/tabulated.ipynb
+          - section: Error models
+            contents:
+              - errors/model.ipynb
+              - errors/arguments.ipynb
+              - errors/dependence.ipynb
+              - likelihood/error_models.ipynb
+              - likelihood/covariance.ipynb
+              - likelihood/plain.ipynb
               - likelihood/likelihood.ipynb
               - likelihood/increments.ipynb
               - likelihood/sums.ipynb
               - likelihood/terms.ipynb
               - likelihood/whitening.ipynb
+          - section: The emulator
+            contents:
+              - emulator/vector_kriging.ipynb
+              - emulator/regression.ipynb
+              - emulator/nearby.ipynb
+              - emulator/outputs.ipynb
           - section: The record
             contents:
               - record/plan.ipynb
@@ -176,7 +190,6 @@ website:
               - record/failures.ipynb
               - record/fits.ipynb
               - record/pickled.ipynb
-              - emulator/nearby.ipynb
               - record/scoring.ipynb
               - record/reuse.ipynb
               - record/run_tables.ipynb
@@ -184,20 +197,41 @@ website:
               - record/writer.ipynb
               - record/locks.ipynb
               - record/digest.ipynb
-          - section: The report
+          - section: Draws
             contents:
-              - report/history.ipynb
+              - draws/draws.ipynb
               - draws/elements.ipynb
               - draws/settling.ipynb
-              - checks/misfit.ipynb
-              - report/reading.ipynb
-              - checks/totals.ipynb
+              - draws/expected.ipynb
+              - draws/new_values.ipynb
               - draws/bands.ipynb
               - draws/dependent.ipynb
+          - section: Checks
+            contents:
+              - checks/check.ipynb
+              - checks/case.ipynb
+              - checks/checklist.ipynb
+              - checks/calls.ipynb
+              - checks/values.ipynb
+              - checks/runs.ipynb
               - checks/groups.ipynb
-              - report/posterior.ipynb
+              - checks/search.ipynb
+              - checks/posterior.ipynb
+              - checks/parameters.ipynb
+              - checks/totals.ipynb
+              - checks/limits.ipynb
+              - checks/misfit.ipynb
+              - checks/scales.ipynb
+              - checks/patterns.ipynb
+              - checks/error_bars.ipynb
+          - section: The report
+            contents:
               - report/result.ipynb
+              - report/summary.ipynb
               - report/summarise.ipynb
+              - report/history.ipynb
+              - report/reading.ipynb
+              - report/posterior.ipynb
               - report/plots.ipynb
               - report/diagnostic_plots.ipynb
               - report/widgets.ipynb

@@ -31,7 +31,7 @@ def one_thread() -> AbstractContextManager[Any]:
 
 # %% ../nbs/package/base.ipynb #96f1d248
 def whole(name: str, value: object, least: int) -> int:
-    "`value` as an int, if it is a whole number of at least `least`."
+    "Return `value` as an int, or raise unless it is a whole number of at least `least`."
     integral = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not integral or int(value) < least:  # type: ignore[call-overload]
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")

@@ -16,7 +16,7 @@ _Slopes = tuple[Array, Array, Array]  # a value, and its derivatives in the mean
 
 # %% ../nbs/package/tails.ipynb #03f1accb
 def _tails(u: Array, offset: Array | float) -> _Slopes:
-    "φ, P and H at x = u + offset, for offset >= 0, each times exp(max(u, 0)² / 2)."
+    "Return φ, P and H at x = u + offset, for offset >= 0, each times exp(max(u, 0)² / 2)."
     x = u + offset
     size = abs(x)
     density = np.exp(np.where(u > 0, -offset * (u + x), -x * x) / 2) / np.sqrt(2 * np.pi)

@@ -22,54 +22,54 @@ Acquisition = Literal["lcb", "pi", "ei"]
 
 # %% ../nbs/method/acquisition.ipynb #7490eda2
 def lcb(mean: ArrayLike, std: ArrayLike, kappa: float = 1.0) -> Array:
-    "The lower confidence bound. Smaller is better."
+    "Return the lower confidence bound. Smaller is better."
     return np.asarray(np.subtract(mean, np.multiply(kappa, std)))
 
 
 def root_lcb(mean: ArrayLike, std: ArrayLike, kappa: float = 1.0) -> Array:
-    "The lower confidence bound on the distance from zero. Smaller is better."
+    "Return the lower confidence bound on the distance from zero. Smaller is better."
     return lcb(np.abs(mean), std, kappa)
 
 # %% ../nbs/method/acquisition.ipynb #bd41fd03
 #| code-fold: true
 #| code-summary: Their logarithms
 def log_pi(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Array:
-    "The logarithm of `pi`."
+    "Return the logarithm of `pi`."
     return log_value(False, False, mean, std, best)
 
 
 def log_ei(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Array:
-    "The logarithm of `ei`."
+    "Return the logarithm of `ei`."
     return log_value(False, True, mean, std, best)
 
 
 def log_root_pi(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Array:
-    "The logarithm of `root_pi`, accurate where that underflows."
+    "Return the logarithm of `root_pi`, accurate where that underflows."
     return log_value(True, False, mean, std, best)
 
 
 def log_root_ei(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Array:
-    "The logarithm of `root_ei`, accurate where that underflows."
+    "Return the logarithm of `root_ei`, accurate where that underflows."
     return log_value(True, True, mean, std, best)
 
 # %% ../nbs/method/acquisition.ipynb #f3bfcc17
 def pi(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Array:
-    "The probability of landing below `best`."
+    "Return the probability of landing below `best`."
     return np.exp(log_pi(mean, std, best))
 
 
 def ei(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Array:
-    "The expected drop below `best`."
+    "Return the expected drop below `best`."
     return np.exp(log_ei(mean, std, best))
 
 
 def root_pi(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Array:
-    "The probability of landing closer to zero than `best`."
+    "Return the probability of landing closer to zero than `best`."
     return np.exp(log_root_pi(mean, std, best))
 
 
 def root_ei(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Array:
-    "The expected drop in the distance from zero, from that of `best`."
+    "Return the expected drop in the distance from zero, from that of `best`."
     return np.exp(log_root_ei(mean, std, best))
 
 # %% ../nbs/method/acquisition.ipynb #a9c350d5
@@ -78,7 +78,7 @@ def root_ei(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Array:
 def cost(
     model: Kriging, acquisition: Acquisition, *, root: bool, best: float, kappa: float = 1.0
 ) -> Callable[[Array], tuple[float, Array]]:
-    "The function to minimise: it maps a point (d,) to a value and its gradient (d,)."
+    "Return the function to minimise: it maps a point (d,) to a value and its gradient (d,)."
     target = np.array([max(abs(best), 1e-12 * model.scale) if root else best])  # at 0 every point would tie
 
     def evaluate(point: Array) -> tuple[float, Array]:
@@ -101,7 +101,7 @@ def search(
     starts: int = 10,
     iterations: int = 10,
 ) -> Array:
-    "Local minima (starts, d) of `objective` within `box` (2, d), best first."
+    "Return local minima (starts, d) of `objective` within `box` (2, d), best first."
     low, width = box[0], box[1] - box[0]
 
     def on_cube(u: Array) -> tuple[float, Array]:  # a box a millionth wide is searched as finely as the whole cube

@@ -42,7 +42,7 @@ def _stats() -> Any:
 
 
 def _divergence(y: Array, mean: Array) -> Array:
-    "y log(y / mean) - y + mean, without losing digits where the two are close."
+    "Return y log(y / mean) - y + mean, without losing digits where the two are close."
     safe = np.where(y > 0, y, 1)
     gap = (mean - safe) / safe
     log_ratio = np.where(abs(gap) < 0.5, np.log1p(gap.clip(-0.5, 0.5)), np.log(mean) - np.log(safe))
@@ -51,7 +51,7 @@ def _divergence(y: Array, mean: Array) -> Array:
 # %% ../nbs/method/errors.ipynb #c458214e
 @dataclass(frozen=True, eq=False)
 class Normal(Model):
-    "Normal errors."
+    "Errors that follow the normal distribution."
 
     sigma: Scale = None  # Their standard deviation: one number, or one for each observation
     covariance: Matrix = None  # In place of `sigma`, their known covariance matrix (m, m), if they are not independent
@@ -188,7 +188,7 @@ class Combined(Model):
         return np.asarray(np.sign(best - expected) * np.sqrt(deviance.clip(0)))
 
     def _growth(self, expected: Array) -> Array:
-        "The slope of the logarithm of the standard deviation."
+        "Return the slope of the logarithm of the standard deviation."
         return np.asarray(self.proportional**2 * expected / self._variance(expected))
 
     def precision(self, observed: Array, expected: Array) -> Array:

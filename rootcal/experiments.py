@@ -31,7 +31,7 @@ class Problem:
     vectorised: bool = False  # Whether `residual` takes `runs=n` and returns n draws, which speeds up judging
 
     def loss(self, theta: Array, replications: int, seed: int | Sequence[int]) -> float:
-        "The paper's objective: the mean squared residual of single runs."
+        "Return the paper's objective: the mean squared residual of single runs."
         rng = np.random.default_rng(seed)
         if self.vectorised:
             return float(np.mean(np.square(self.residual(theta, rng, runs=replications))))
@@ -46,7 +46,7 @@ PAPER_PROBLEMS = {
 
 
 def paper_methods() -> dict[str, Method]:
-    "The paper's eighteen methods with its settings, under names such as 'root+rss stochastic lcb'."
+    "Return the paper's eighteen methods with its settings, under names such as 'root+rss stochastic lcb'."
     shared: dict[str, Any] = {
         "replications": 10,
         "initial_points": 2,
@@ -81,11 +81,11 @@ class Comparison:
     losses: dict[str, Array]  # For each method, (macro-replications, checkpoints); NaN before its first answer
 
     def band(self, method: str) -> tuple[Array, Array]:
-        "The mean loss at each checkpoint, and the half-width of its 95% interval."
+        "Return the mean loss at each checkpoint, and the half-width of its 95% interval."
         return _mean_and_half_width(self.losses[method])
 
     def difference(self, first: str, second: str) -> tuple[float, float]:
-        "The final loss of `first` less that of `second`, and the half-width of its paired 95% interval."
+        "Return the final loss of `first` less that of `second`, and the half-width of its paired 95% interval."
         mean, half = _mean_and_half_width(self.losses[first][:, -1] - self.losses[second][:, -1])
         return float(mean), float(half)
 

@@ -19,7 +19,7 @@ Kernel = Literal["rbf", "matern"]
 
 # %% ../nbs/method/kernels.ipynb #6409f1d5
 def correlation(kernel: Kernel, a: Array, b: Array, lengths: Array) -> tuple[Array, Array]:
-    "The kernel between points `a` (p, d) and `b` (n, d), and its slope -2 dk/dq. Both are (p, n)."
+    "Return the kernel between points `a` (p, d) and `b` (n, d), and its slope -2 dk/dq. Both are (p, n)."
     q = cdist(a / lengths, b / lengths, "sqeuclidean")
     if kernel == "rbf":
         k = np.exp(-q / 2)
@@ -30,13 +30,13 @@ def correlation(kernel: Kernel, a: Array, b: Array, lengths: Array) -> tuple[Arr
 
 # %% ../nbs/method/kernels.ipynb #defe436d
 def length_gradient(weighted_slope: Array, points: Array, lengths: Array) -> Array:
-    "The gradient (d,) in the log length scales, given the symmetric matrix G * slope (n, n)."
+    "Return the gradient (d,) in the log length scales, given the symmetric matrix G * slope (n, n)."
     x = (points - points.mean(0)) / lengths
     return np.asarray(2 * (weighted_slope.sum(1) @ x**2 - (x * (weighted_slope @ x)).sum(0)))
 
 # %% ../nbs/method/kernels.ipynb #adf54ef5
 def cholesky(matrix: Array) -> Array:
-    "The lower Cholesky factor of `matrix` plus jitter, which starts at 1e-12 of each diagonal entry."
+    "Return the lower Cholesky factor of `matrix` plus jitter, which starts at 1e-12 of each diagonal entry."
     diagonal = np.diag(matrix.diagonal())
     for jitter in 10.0 ** np.arange(-12, 0):
         factor, failed = lapack.dpotrf(matrix + jitter * diagonal, lower=True)

@@ -20,7 +20,7 @@ from .kernels import Kernel, cholesky, correlation, length_gradient
 #| code-fold: true
 #| code-summary: The likelihood, and the rescaling of the values
 def _neg_log_likelihood(logs: Array, kernel: Kernel, points: Array, y: Array, noise: Array) -> tuple[float, Array]:
-    "The negative log likelihood and its gradient in `logs`: the log length scales, then the log variance."
+    "Return the negative log likelihood and its gradient in `logs`: the log length scales, then the log variance."
     lengths, variance = np.exp(logs[:-1]), np.exp(logs[-1])
     k, slope = correlation(kernel, points, points, lengths)
     factor = cholesky(variance * k + noise)
@@ -36,7 +36,7 @@ def _neg_log_likelihood(logs: Array, kernel: Kernel, points: Array, y: Array, no
 def _standardise(
     points: ArrayLike, values: ArrayLike, noise: ArrayLike | None
 ) -> tuple[Array, Array, Array, float, float]:
-    "The points (n, d), the standardised values (n,) and noise (n, n), and the centre and scale that undo it."
+    "Return the points (n, d), the standardised values (n,) and noise (n, n), and the centre and scale that undo it."
     x, y = np.asarray(points, float), np.asarray(values, float)
     if x.ndim != 2 or y.shape != x.shape[:1] or not len(y):
         raise ValueError(f"points must have shape (n, d) and values (n,), not {x.shape} and {y.shape}")
@@ -120,12 +120,12 @@ class Kriging:
         return self.centre + self.scale * (c @ self._a), std, white, slope
 
     def predict(self, at: ArrayLike) -> tuple[Array, Array]:
-        "The mean and standard deviation, each (p,), at the points `at` (p, d)."
+        "Return the mean and standard deviation, each (p,), at the points `at` (p, d)."
         mean, std, _, _ = self._posterior(np.asarray(at, float))
         return mean, self.scale * std
 
     def predict_with_gradients(self, at: Array) -> tuple[float, float, Array, Array]:
-        "The mean and standard deviation at the one point `at` (d,), and their gradients (d,)."
+        "Return the mean and standard deviation at the one point `at` (d,), and their gradients (d,)."
         mean, std, white, slope = self._posterior(at[None])
         dc = slope.T * (self.points - at) * (self.scale * self.variance / self.lengths**2)
         return mean[0], self.scale * std[0], self._a @ dc, -(white[0] @ self._whiten) @ dc / std[0]

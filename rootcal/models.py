@@ -20,7 +20,7 @@ _BOYS = 763
 
 
 def influenza(beta: float, gamma: float, rng: np.random.Generator) -> Array:
-    "Boys ill on each of 14 days, for a daily infection rate `beta` and recovery rate `gamma`."
+    "Return boys ill on each of 14 days, for a daily infection rate `beta` and recovery rate `gamma`."
     well, ill, days = _BOYS - 3, 3, [3]
     for quarter in range(1, 13 * 4 + 1):
         caught = rng.binomial(well, 1 - np.exp(-beta * ill / _BOYS / 4))
@@ -31,7 +31,7 @@ def influenza(beta: float, gamma: float, rng: np.random.Generator) -> Array:
 
 
 def influenza_ode(beta: float, gamma: float) -> Array:
-    "The same counts from the SIR differential equations."
+    "Return the number of boys in bed on each day, from the SIR differential equations."
 
     def change(state: Array, day: float) -> list[float]:
         infections = beta * state[0] * state[1] / _BOYS
@@ -41,7 +41,7 @@ def influenza_ode(beta: float, gamma: float) -> Array:
 
 
 def final_size(r0: float, rng: np.random.Generator) -> int:
-    "How many boys fall ill in an outbreak that takes off, at a reproduction number `r0` of 1 or more."
+    "Return how many boys fall ill in an outbreak that takes off, at a reproduction number `r0` of 1 or more."
     if not r0 >= 1:
         raise ValueError(f"r0 must be at least 1 for an outbreak to take off, not {r0}")
     while True:
@@ -57,7 +57,7 @@ def final_size(r0: float, rng: np.random.Generator) -> int:
 def himmelblau(
     theta: Sequence[float] | Array, rng: np.random.Generator | None = None, *, runs: int | None = None
 ) -> Array:
-    "One draw of the modified Himmelblau discrepancy; its mean if `rng` is None."
+    "Return one draw of the modified Himmelblau discrepancy; its mean if `rng` is None."
     inner = (theta[0] ** 2 + theta[1] - 3) ** 2 + (theta[0] + theta[1] ** 2 - 2) ** 2
     mean = np.log2(np.maximum(inner, np.finfo(float).tiny)) - 1
     return np.asarray(mean if rng is None else rng.normal(mean, np.sqrt(abs(mean)), runs))
@@ -71,7 +71,7 @@ def mm1(
     customers: int = 100,
     runs: int | None = None,
 ) -> Array:
-    "Each customer's time in the system."
+    "Return each customer's time in the system."
     shape = (customers,) if runs is None else (runs, customers)
     service, gaps = rng.exponential(1 / service_rate, shape), rng.exponential(1 / arrival_rate, shape)
     walk = np.cumsum(service - gaps, -1) - service  # Lindley's recursion: a wait is this walk above its lowest point
@@ -79,7 +79,7 @@ def mm1(
 
 
 def sir(infection: float, rng: np.random.Generator, *, runs: int | None = None) -> Array:
-    "The share recovered after each of five days."
+    "Return the share recovered after each of five days."
     well, ill, recovered = np.array(90), np.array(10), []
     for _ in range(5):
         caught = rng.binomial(np.minimum(2 * ill, well), infection, runs)

@@ -39,7 +39,7 @@ class Split:
         return self.signed_square + self.spatial + self.variance
 
     def cancels(self, *, size: float, noise: float = 0.0) -> bool:
-        """Whether the mean residual is small only because large errors cancel.
+        """Say whether the mean residual is small only because large errors cancel.
 
         `size` is the spread of the data, and `noise` the mean square that chance alone would give.
         """

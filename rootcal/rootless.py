@@ -33,7 +33,7 @@ from .stochastic import recommend, replication_noise
 def limiting_form(
     acquisition: Acquisition, regime: Literal["large", "small"], mean: ArrayLike, std: ArrayLike, best: float
 ) -> Array:
-    "What a root acquisition tends to on a positive response, for large or small ε. LCB has κ = 1."
+    "Return what a root acquisition tends to on a positive response, for large or small ε. LCB has κ = 1."
     one_of("acquisition", acquisition, "lcb", "pi", "ei")
     one_of("regime", regime, "large", "small")
     if acquisition == "lcb":

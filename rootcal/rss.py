@@ -18,13 +18,13 @@ def _ranked(points: Array, pairs: Array, log_factor: Array, floor: float) -> Arr
 
 
 def brackets(points: Array, values: Array, *, floor: float = 1e-8) -> Array:
-    "The pairs (k, 2) of rows of `points` whose `values` have opposite signs, least volume first."
+    "Return the pairs (k, 2) of rows of `points` whose `values` have opposite signs, least volume first."
     pairs = np.argwhere(np.triu(np.outer(np.sign(values), np.sign(values)) < 0))
     return _ranked(points, pairs, np.log(abs(values[pairs]).sum(1)), floor)
 
 # %% ../nbs/method/rss.ipynb #efbfcafe
 def log_same_sign(za: Array, zb: Array) -> Array:
-    "log(1 - P) for two independent normals whose means are `za` and `zb` standard deviations above zero."
+    "Return log(1 - P) for two independent normals whose means are `za` and `zb` standard deviations above zero."
     return np.asarray(np.logaddexp(log_ndtr(za) + log_ndtr(zb), log_ndtr(-za) + log_ndtr(-zb)))
 
 # %% ../nbs/method/rss.ipynb #3a5f45bb
@@ -33,7 +33,7 @@ def log_same_sign(za: Array, zb: Array) -> Array:
 def likely_brackets(
     points: Array, mean: Array, std: Array, *, alpha: float = 0.95, floor: float = 1e-8, doubt: float = 0.0
 ) -> Array:
-    """The pairs (k, 2) that have opposite signs with probability `alpha` or more, least volume first.
+    """Return the pairs (k, 2) that have opposite signs with probability `alpha` or more, least volume first.
 
     `doubt` is the least value that 1 - P takes in the volume.
     """
@@ -46,7 +46,7 @@ def likely_brackets(
 
 # %% ../nbs/method/rss.ipynb #f91c35e9
 def search_box(points: Array, pairs: Array, *, floor: float = 1e-8) -> Array:
-    "The lower and upper corners (2, d) of the first pair's box, on the unit cube."
+    "Return the lower and upper corners (2, d) of the first pair's box, on the unit cube."
     if not len(pairs):
         return np.outer([0.0, 1.0], np.ones(points.shape[1]))
     box = np.sort(points[pairs[0]], axis=0)

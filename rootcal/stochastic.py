@@ -14,12 +14,12 @@ from ._base import Array
 
 # %% ../nbs/method/stochastic.ipynb #acec3beb
 def replication_noise(samples: Sequence[Array]) -> Array:
-    "The variance (n,) of the mean of each point's replications."
+    "Return the variance (n,) of the mean of each point's replications."
     known = [sample.var(ddof=1) for sample in samples if len(sample) > 1]
     pooled = np.mean(known) if known else 0.0
     return np.array([sample.var(ddof=1) / len(sample) if len(sample) > 1 else pooled for sample in samples])
 
 # %% ../nbs/method/stochastic.ipynb #4585bdb4
 def recommend(mean: Array, std: Array, *, root: bool) -> int:
-    "The index of the best point, given the posterior at each."
+    "Return the index of the best point, given the posterior at each."
     return int(np.argmin(np.hypot(mean, std) if root else mean))

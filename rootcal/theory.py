@@ -26,22 +26,22 @@ class Constants:
     estimated: bool = False  # Whether these were estimated from runs, and so guarantee nothing
 
     def accuracy_bound(self, distance: float, mean_distance: float, mean_square_distance: float) -> float:
-        "The bound for one sample root at `distance` from the true roots, given the moments of that distance."
+        "Return the bound for one sample root at `distance` from the true roots, given the moments of that distance."
         sampling = self.mean_slope**2 * (distance**2 + mean_square_distance)
         drift = self.spatial_slope * distance + self.variance_slope * mean_distance
         return 2 * (sampling + drift + self.spatial + self.variance) / self.convexity if self.convexity > 0 else np.inf
 
     def limiting_bound(self) -> float:
-        "The bound with unlimited data."
+        "Return the bound with unlimited data."
         return self.accuracy_bound(0, 0, 0)
 
     def expected_bound(self, mean_square_distance: float) -> float:
-        "The bound on the average over data sets."
+        "Return the bound on the average over data sets."
         typical = float(np.sqrt(mean_square_distance))
         return self.accuracy_bound(typical, typical, mean_square_distance)
 
     def estimator_bound(self, worst_mse: float) -> float:
-        "The expected bound for an estimate of the squared signed mean whose worst error has this mean square."
+        "Return the expected bound for an estimate of the squared signed mean whose worst error has this mean square."
         return self.expected_bound(2 * worst_mse**0.5 / self.stability**2) if self.stability > 0 else np.inf
 
 # %% ../nbs/method/theory.ipynb #0b9143ca
@@ -50,7 +50,7 @@ class Constants:
 def strong_convexity(
     jacobians: ArrayLike, residuals: ArrayLike, hessians: ArrayLike, *, printed: bool = False
 ) -> float:
-    """The convexity of the mean squared residual that its derivatives guarantee; none if this is not positive.
+    """Return the convexity of the mean squared residual that its derivatives guarantee; none if this is not positive.
 
     For p points and n observations, `jacobians` is (p, n, m, d), `residuals` (p, n, m) and `hessians` (p, n, m, d, d).
     `printed` takes the paper's own definition of U, which includes JᵀJ.

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from conftest import run
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
+from seeds import usually
 
 import rootcal
 from rootcal import errors
@@ -191,3 +193,49 @@ def test_a_model_that_gives_only_its_distribution_calibrates(monkeypatch, poster
     assert_allclose(
         np.array(result.band(prediction=True)).mean(1), stats.logistic(centre, size).interval(0.95), atol=0.15
     )
+
+
+@pytest.mark.parametrize("baseline", [3e7, 3e9])
+def test_which_values_are_censored_does_not_depend_on_the_baseline(baseline):
+    assert list(errors.Censored(errors.Normal(), baseline + BELOW).limited(baseline + Y)[1]) == list(Y <= BELOW)
+
+
+@pytest.mark.parametrize("others", [[], [0.5, 2.0]])
+def test_a_value_is_at_its_limit_after_rounding(others):
+    y = np.array([0.1, 0.1, *others], np.float32).astype(float)
+    assert y[0] > 0.1 and list(errors.Censored(errors.Normal(), 0.1).limited(y)[1]) == [1, 1] + [0] * len(others)
+
+
+@pytest.mark.parametrize("size", [1e160, 1e-160])
+def test_extreme_data_are_fitted_by_least_squares_and_refused_by_an_error_model(size):
+    def line(theta):
+        return theta[0] * H
+
+    plain, scaled = (run(lambda t, k=k: k * line(t), k * Y, [(0, 3)]) for k in (1, size))
+    assert_allclose(np.array(scaled.band(prediction=True)) / size, plain.band(prediction=True), rtol=1e-4)
+    with pytest.raises(ValueError, match="change the unit"):
+        run(line, size * Y, [(0, 3)], errors=errors.Normal())
+
+
+def test_a_sparse_covariance_is_read_or_quickly_refused():
+    data = Observations.parse({"a": Y, "b": H})
+    assert ErrorModels.parse(errors.Normal(covariance=sparse.eye_array(12)), data).shared
+    with pytest.raises(ValueError, match="past the limit of 20,000"):
+        ErrorModels.parse(errors.Normal(covariance=sparse.eye_array(10**6)), Observations.parse(np.ones(10**6)))
+
+
+@pytest.mark.parametrize("seen", [errors.Simulated(), errors.Poisson()], ids=repr)
+@pytest.mark.slow
+@usually
+def test_a_simulated_series_that_is_all_nan_is_a_forecast(seen):
+    def counts(theta, rng):
+        return {"now": rng.poisson(theta[0] * H), "later": rng.poisson(np.full(3, 100 * theta[0]))}
+
+    observed, models = (
+        {"now": (10 * H).round(), "later": np.full(3, np.nan)},
+        {"now": seen, "later": errors.Simulated()},
+    )
+    low, high = run(counts, observed, [(0, 30)], errors=models, budget=200).band(prediction=True)
+    half = 1.96 * np.sqrt(1000 + 100**2 * 10 / H.sum())  # one run's scatter, and the parameter's error
+    assert_allclose((high["later"] - low["later"]) / 2, half, rtol=0.35)
+    assert_allclose((high["later"] + low["later"]) / 2, 1000, rtol=0.05)

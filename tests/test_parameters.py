@@ -263,3 +263,16 @@ def test_a_prior_with_gaps_is_doubted_only_if_the_data_leave_a_choice():
         run(observed=OBSERVED + s * NOISE / 3, errors=errors.Normal(s), budget=60, **options) for s in (0.3, 3)
     )
     assert sure.reliable and sure.params["theta0"] == 2 and not unsure.reliable
+
+
+def test_a_size_may_be_an_array_of_no_axes():
+    result = run(lambda theta: theta["v"], [1.0, 2, 3], {"v": rootcal.Vector((0, 5), np.array(3))})
+    assert_allclose(result.params["v"], [1, 2, 3], rtol=1e-6)
+
+
+@pytest.mark.skipif(not hasattr(stats, "poisson_binom"), reason="it is new in SciPy 1.15")
+def test_a_prior_may_have_an_array_among_its_arguments():
+    prior, values = stats.poisson_binom([0.1, 0.5, 0.1, 0.3]), np.arange(5)
+    options = {"priors": {"n": prior}, "errors": rootcal.errors.Normal(1)}
+    result = run(lambda theta: [theta["n"]], [3.2], {"n": rootcal.Integer(0, 4)}, **options)
+    assert result.params["n"] == (prior.logpmf(values) - (3.2 - values) ** 2 / 2).argmax()

@@ -331,3 +331,18 @@ def test_a_misfit_stays_unreliable():
 def test_what_cannot_work_is_refused(options, cause):
     with pytest.raises(ValueError, match=cause):
         fit(**options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("sigma", [0.6, 1.0])
+def test_a_narrow_mode_beside_a_plateau_has_its_weight_or_is_doubted(seed, sigma):
+    times, places = np.linspace(0, 10, 41), middles(0, 30, 3000)
+
+    def bump(place):
+        return 2.5 * np.exp(-(((times - place) / 0.3) ** 2))
+
+    seen = 3 + bump(2) + sigma * np.random.default_rng(seed).standard_normal(41)
+    result = fit(lambda t: t[1] + bump(t[0]), seen, [(0, 30), (0, 6)], 200, errors=errors.Normal(sigma), seed=seed)
+    mass = np.exp(-41 * (seen - bump(places[:, None])).var(1) / 2 / sigma**2)  # the level is integrated out
+    ours, exact = (abs(result.posterior["theta0"] - 2) < 0.6).mean(), mass[abs(places - 2) < 0.6].sum() / mass.sum()
+    assert not result.reliable or abs(ours - exact) < 0.2

@@ -155,3 +155,12 @@ def test_the_rows_of_a_reused_table_are_paired_by_their_labels(table):
     result = run(lambda t: line([t["a"], t["b"]]), bounds=dict(zip("ab", BOUNDS)), reuse=table, budget=12)
     assert result.reliable and result.reused == 12
     assert_allclose(result.theta, [2, 0.5])
+
+
+@pytest.mark.parametrize("options", [{}, {"errors": rootcal.errors.Normal()}], ids=["plain", "with errors"])
+def test_what_was_confirmed_stays_so_for_the_same_problem(options, tmp_path):
+    old = run(observed=SEEN, budget=200, early_stop=True, **options)
+    again = run(observed=SEEN, budget=0, reuse=old, seed=1, journal=tmp_path / "new.db", **options)
+    assert old.runs < 200 and old.status == again.status == rootcal.load(tmp_path / "new.db").status
+    assert_allclose([again.theta, again.stderr], [old.theta, old.stderr], rtol=1e-9)
+    assert "descents" not in run(observed=SEEN + 1, budget=0, reuse=old, **options).status

@@ -24,7 +24,7 @@ from ..residuals import Split
 
 # %% ../../nbs/checks/case.ipynb #8063f4ae
 def fit_at(ledger: Ledger, evidence: Evidence, estimate: Fit) -> tuple[Split, float]:
-    "The split of the expected residual at the answer, and the mean square that noise adds to one run there."
+    "Return the split of the expected residual at the answer, and the mean square that noise adds to one run there."
     site, noise, count = evidence.site(estimate.point), 0.0, evidence.repeats.sum()
     trials = [] if site is None else evidence.finished[site]
     if estimate.by_row is not None:

@@ -101,7 +101,7 @@ _NEIGHBOURS = 21
 
 
 def count_outliers(residual: Array) -> int:
-    "How many residuals stand out."
+    "Return how many residuals stand out."
     width = min(_NEIGHBOURS, len(residual))
     if width < 10:
         return 0

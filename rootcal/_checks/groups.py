@@ -27,14 +27,14 @@ _MIXED = 3  # points that must have runs in both
 
 
 def _upper(values: Array) -> Array:
-    "Whether each of `values` lies above the cut that leaves the least variance within the two sides."
+    "Say whether each of `values` lies above the cut that leaves the least variance within the two sides."
     ordered, below = np.sort(values - values.mean()), np.arange(1, len(values))
     between = np.cumsum(ordered)[:-1] ** 2 / (below * (len(values) - below))
     return np.asarray(values - values.mean() > ordered[between.argmax()])
 
 
 def _planes(values: Array, design: Array, upper: Array) -> Array:
-    "The lower and the upper group's (2, T). Each run joins the nearer, and they are fitted again."
+    "Return the lower and the upper group's (2, T). Each run joins the nearer, and they are fitted again."
     for _ in range(5):
         planes = np.array([design @ (regress(design[side, 1:])[1] @ values[side]) for side in (~upper, upper)])
         upper = abs(values - planes[1]) < abs(values - planes[0])
@@ -42,7 +42,7 @@ def _planes(values: Array, design: Array, upper: Array) -> Array:
 
 
 def _within(misses: Array, site: Array, terms: int) -> float:
-    "The variance of one group. Runs that share a point show it without the plane's own misfit, if enough do."
+    "Return the variance of one group. Runs that share a point show it without the plane's own misfit, if enough do."
     counts = np.bincount(site)
     if (dof := len(misses) - np.count_nonzero(counts)) < 2 * _FEWEST:
         return float(np.sum(misses**2) / max(len(misses) - terms, 1))
@@ -50,7 +50,7 @@ def _within(misses: Array, site: Array, terms: int) -> float:
 
 
 def two_groups(values: Array, points: Array, *, logarithmic: bool = False) -> Array | None:
-    "Whether each run is in the upper group, if their `values` (T,) at `points` (T, d) fall into two."
+    "Say whether each run is in the upper group, if their `values` (T,) at `points` (T, d) fall into two."
     design = np.column_stack([np.ones(len(points)), (points - points.mean(0)) / (points.std(0) + 1e-300)])
     cuts = (_upper(values), _upper(off_plane(design[:, 1:], values)))
     low, high = min(
@@ -73,14 +73,16 @@ _MOST_OUTPUTS = 1000  # of more, evenly spaced ones stand for the rest
 
 
 def _views(outputs: Array) -> list[tuple[Array, bool]]:
-    "Single numbers for each row of `outputs` (T + R, m) in which groups might show, and whether they are logarithms."
+    """Return single numbers for each row of `outputs` (T + R, m) in which groups might show, and whether they are
+    logarithms.
+    """
     z = (outputs - outputs.mean(0)) / (outputs.std(0) + 1e-100)
     views = [(view, False) for view in (outputs.sum(1), *principal_directions(z, 2) @ z.T)]
     return views + ([(np.log1p(outputs.sum(1)), True)] if (outputs >= 0).all() else [])
 
 
 def _smaller_share(ledger: Ledger, point: Array) -> float:
-    "Of the runs near `point`, if they fall into two groups and the data's repeats do not; otherwise 0."
+    "Return the smaller group's share of the runs near `point`, or 0 if they are one group or the data are in both."
     data, runs = ledger.observations, ledger.runs(increments=False)
     any_model = ErrorModels([Simulated()] * len(data.series), shared=True)
     columns, *_, observed = table_of(terms_of(data, ledger.layout or (), any_model))

@@ -22,7 +22,7 @@ _SEVERAL = 3
 
 
 def _lower_limit(values: Array, expected: Array, censored: Array) -> float | None:
-    "The lower limit that `values` seem to have, if `censored` does not already allow for it."
+    "Return the lower limit that `values` seem to have, if `censored` does not already allow for it."
     levels, counts = np.unique(values, return_counts=True)
     if len(levels) < 4 or counts[0] <= 2 * counts[1:-1].max():
         return None

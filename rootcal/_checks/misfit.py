@@ -63,7 +63,7 @@ _DRAWN = 100_000  # values, but at least 30 data sets
 
 
 def excess(term: Term, expected: Array, blur: Array, fitted: float) -> tuple[float, float]:
-    """By what factor the residuals are larger than `term` says, and the chance of so large a factor.
+    """Return by what factor the residuals are larger than `term` says, and the chance of so large a factor.
 
     `blur` is the standard error of `expected`, and `fitted` the share of the freedom that the parameters took.
     """

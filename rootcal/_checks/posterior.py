@@ -59,11 +59,11 @@ def _of_posterior(code: str) -> Callable[[Callable[[Case, Posterior], Finding | 
 @_of_posterior("posterior-modes")
 def modes(case: Case, posterior: Posterior) -> Finding | None:
     "Test whether enough descents have looked for other modes."
-    return Finding(
-        f"The search for other modes was too short: {case.descents[0]} of the {descents_for(len(posterior.modes))} "
-        "descents that it needs reached this fit.",
-        not posterior.searched,
-    )
+    reached, needed = case.descents[0], descents_for(len(posterior.modes))
+    why = f"{reached} of the {needed} descents that it needs reached this fit"
+    if reached >= needed:
+        why = "the output has features that are too narrow to follow, and any may be a mode; narrower bounds help"
+    return Finding(f"The search for other modes was too short: {why}.", not posterior.searched)
 
 
 @check("posterior-check", more_runs=True)

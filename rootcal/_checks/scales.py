@@ -18,7 +18,9 @@ _DROWNED = 20  # times smaller than the largest series
 
 
 def _quiet_outputs(evidence: Evidence, estimate: Fit) -> int:
-    "How many outputs of a noisy simulator are drowned by so few others that those cannot fix the parameters alone."
+    """Return how many outputs of a noisy simulator are drowned by so few others that those cannot fix the parameters
+    alone.
+    """
     sites = np.flatnonzero(evidence.counts > 1)
     sites = sites[np.argsort(np.linalg.norm(evidence.points[sites] - estimate.point, axis=1))[: 1 + len(sites) // 3]]
     scatter = np.sqrt(sum((evidence.replications(site).var(0) for site in sites), np.zeros(len(evidence.repeats))))

@@ -35,7 +35,9 @@ _REACH = 3  # standard errors: about how far that step may go
 
 
 def as_totals(ledger: Ledger, index: int) -> Array | None:
-    "Which values of a series are left, without the few that fall as a corrected total does; None if too many do."
+    """Return which values of a series are left, without the few that fall as a corrected total does; None if too many
+    do.
+    """
     data, model = ledger.observations, ledger.plan.errors.models[index] if ledger.plan.errors else errors.Normal()
     if model.traits.totals or model.traits.censored or model.traits.simulated or "covariance" in model.arguments:
         return None
@@ -67,7 +69,7 @@ def _log_probability(term: Term, outputs: Array) -> float:
 
 
 def _refitted(ledger: Ledger, fit: Fit, term: Term, outputs: Array) -> Array:
-    "`outputs`, after a step toward the best fit of this `term` of Poisson increments."
+    "Return `outputs`, after a step toward the best fit of this `term` of Poisson increments."
     if fit.spread.finite is None:
         return outputs
     plane = plane_at(ledger.runs(increments=False), fit.point, fit.spread, noisy=ledger.noisy)
@@ -82,7 +84,7 @@ _HEAD_START = 10  # a first increment, over the largest of the rest
 
 
 def _skips_times(term: Term, expected: Array, output_has_more: bool) -> bool:
-    "Whether its increments seem to be sums over the time that has passed, and not over their rows."
+    "Say whether its increments seem to be sums over the time that has passed, and not over their rows."
     follows = np.isfinite(term.steps)
     each = (term.steps / term.spans)[follows]
     one_by_one = np.ptp(term.weights) or any(map(np.ndim, term.given.arguments.values()))
@@ -96,7 +98,7 @@ def _skips_times(term: Term, expected: Array, output_has_more: bool) -> bool:
 
 
 def _starts_again(term: Term, totals: Array, rises: Array) -> bool:
-    "Whether the data and the output both lose most of their `totals` in one step, between steps that add to them."
+    "Say whether the data and the output both lose most of their `totals` in one step, between steps that add to them."
     before, inner = np.roll(totals, 1), np.isfinite(term.steps)
     sign = np.sign(before)
     lost = (np.maximum(sign * rises, sign * term.observed) < -abs(before) / 2) & inner
@@ -104,7 +106,7 @@ def _starts_again(term: Term, totals: Array, rises: Array) -> bool:
 
 
 def _misread_totals(ledger: Ledger, index: int, expected: Array) -> str:
-    "Why some row's increment is not what `Cumulative` takes it for. Poisson counts do not mind, or are refused."
+    "Return why some row's increment is not what `Cumulative` takes it for. Poisson counts do not mind, or are refused."
     stated, name = ledger.plan.errors, ledger.observations.names[index]
     if not (stated and stated.models[index].traits.totals and stated.models[index].arguments):
         return ""

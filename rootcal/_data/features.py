@@ -23,7 +23,7 @@ _MOST_FEATURES = 20
 
 
 def features_of(rows: list[Any]) -> Array:
-    "The features (rows, p) of `inputs`; p may be 0."
+    "Return the features (rows, p) of `inputs`; p may be 0."
     cells = [_cells(row) for row in rows]
     if len({len(row) for row in cells}) > 1:
         return np.empty((len(rows), 0))
@@ -36,7 +36,7 @@ def features_of(rows: list[Any]) -> Array:
 
 
 def _cells(row: Any) -> list[Any]:
-    "The single values in `row`, in order."
+    "Return the single values in `row`, in order."
     if isinstance(row, Mapping):
         row = [row[key] for key in sorted(row, key=str)]
     elif is_dataclass(row):
@@ -57,6 +57,6 @@ def _encode(column: tuple[Any, ...]) -> list[Array]:
 
 
 def _ranks(values: Array) -> Array:
-    "Equal values share a rank, and NaN ranks last."
+    "Return equal values share a rank, and NaN ranks last."
     _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
     return np.asarray((np.cumsum(counts) - counts / 2)[codes] / len(values))

@@ -24,7 +24,7 @@ from .values import axes_of, by_name, library_of
 
 # %% ../../nbs/data/inputs.ipynb #b1c2afaa
 class Inputs:
-    "`cells` holds the content of each row, for its digest and features."
+    "The rows of `inputs`, each of which is one run at a point. `cells` holds their content, for a digest and features."
 
     def __init__(self, inputs: Any, observed: Any) -> None:
         self._table = inputs if library_of(inputs) == "pandas" and hasattr(inputs, "iloc") else None
@@ -85,7 +85,7 @@ class Inputs:
             )
 
     def doubt_the_order(self, data: Observations, index: int) -> None:
-        "For a series whose order in time matters, and that has no times of its own while these rows do."
+        "Note a doubt if a series whose order in time matters has no times of its own, while these rows do."
         series, columns = data.series[index], by_name(self._given, "inputs") if self.cells else None
         if not columns or series.values.ndim > 1 or data.timeline(index, False).label is not None:
             return
@@ -99,13 +99,15 @@ class Inputs:
             )
 
     def digests(self) -> Iterator[str]:
-        "A digest of the rows, with dates and durations in microseconds; then in nanoseconds, as a journal may have."
+        """Yield a digest of the rows, with dates and durations in microseconds; then in nanoseconds, as a journal may
+        have.
+        """
         for unit in ("us", "ns"):
             yield hashlib.sha256(_canonical(self.cells, unit).encode()).hexdigest()
 
-
+# %% ../../nbs/data/inputs.ipynb #15b30082
 def _is_flat(column: Any) -> bool:
-    "Whether it has one value in each row."
+    "Say whether it has one value in each row."
     try:
         return np.ndim(column) == 1
     except ValueError:  # its rows have different lengths
@@ -133,7 +135,7 @@ def _cells(inputs: Any) -> list[Any]:
 
 # %% ../../nbs/data/inputs.ipynb #e150fe3f
 def _canonical(value: Any, unit: str) -> str:
-    "Text that changes when the content of `value` does, and not from one process to the next."
+    "Return text that changes when the content of `value` does, and not from one process to the next."
     if isinstance(value, int | float):
         return repr(float(value))
     if not isinstance(value, list) and (parts := by_name(value, "inputs")) is not None:

@@ -26,10 +26,10 @@ class ShapeError(ValueError):
 class CutShort(ShapeError):
     "An output that stops early. The parameters may be to blame, so it is a failed run."
 
-
+# %% ../../nbs/data/labels.ipynb #85e62778
 @dataclass(frozen=True, eq=False)
 class Level:
-    "One column of labels."
+    "One column of labels, such as the dates of an index."
 
     name: str | None
     kind: str  # "number", "duration", "date", "period" or "text"
@@ -42,7 +42,7 @@ class Level:
 
     @classmethod
     def of(cls, column: Any, name: object = None) -> Self:
-        "From a pandas index or column, a polars column or an array."
+        "Return the labels in a pandas index or column, a polars column or an array."
         name, dtype = None if name is None else str(name), getattr(column, "dtype", getattr(column, "type", None))
         if str(dtype).startswith("period"):
             return cls(name, "period", _dates(np.asarray(column.array.to_timestamp())), column.array.freqstr)
@@ -70,7 +70,7 @@ class Level:
         return cls(name, "date", _dates(np.asarray(index.tz_convert(None))), _zone_of(index))
 
     def index(self) -> Any:
-        "These labels as a pandas index."
+        "Return these labels as a pandas index."
         pd = pandas()
         index = pd.Index(self.values, name=self.name)
         if self.kind == "duration":
@@ -83,14 +83,17 @@ class Level:
         alike = (self.kind, self.detail) == (other.kind, other.detail)
         return alike and np.array_equal(self.values, other.values, equal_nan=self.kind != "text")
 
-
+# %% ../../nbs/data/labels.ipynb #86bd0ed3
 def _renamed(found: re.Match[str]) -> str:
-    "pandas 2.2 renamed these frequencies. Every later version knows only the new names, and 2.1 reads them too."
+    """Return a frequency under its present name. pandas 2.2 renamed these frequencies.
+
+    Every later version knows only the new names, and 2.1 reads them too.
+    """
     return found[1] + {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}[found[2]]
 
 
 def _dates(raw: Array) -> Array:
-    "To the nearest microsecond, since nanoseconds reach only from 1678 to 2262."
+    "Return dates to the nearest microsecond, since nanoseconds reach only from 1678 to 2262."
     if raw.dtype == "datetime64[D]":
         return raw.copy()
     return (raw + np.timedelta64(500, "ns") if raw.dtype == "datetime64[ns]" else raw).astype("datetime64[us]")
@@ -111,7 +114,7 @@ def _zone_of(index: Any) -> str:
         return str(timezone(index.min().utcoffset() or timedelta()))
     return name
 
-
+# %% ../../nbs/data/labels.ipynb #979c6c21
 @dataclass(frozen=True, eq=False)
 class Axis:
     levels: tuple[Level, ...] = ()
@@ -125,7 +128,7 @@ class Axis:
 
     @classmethod
     def of(cls, index: Any, dimension: str | None = None) -> Self:
-        "From a pandas index."
+        "Return the axis that a pandas index describes."
         levels = tuple(Level.of(index.get_level_values(i), name) for i, name in enumerate(index.names))
         dates = [each for each, level in zip(getattr(index, "levels", [index]), levels) if level.kind == "date"]
         return cls(levels, dimension, (), index, getattr(dates[0], "freq", None) if dates else None)
@@ -156,7 +159,7 @@ class Axis:
 
     @property
     def is_labelled(self) -> bool:
-        "False if there are no labels, or only the row numbers that pandas gives by default."
+        "Whether it has labels, other than the row numbers that pandas gives by default."
         return bool(self.levels) and not (self.counts and self.name is None and self.levels[0].values.dtype.kind != "f")
 
     def index(self) -> Any:
@@ -187,7 +190,7 @@ class _Incomparable(ShapeError):
 
 
 def _parsed(level: Level, kind: str) -> Level:
-    "`level` as labels of another `kind`, if it is text that can only mean that."
+    "Return `level` as labels of another `kind`, if it is text that can only mean that."
     if level.kind != "text" or kind == "text":
         return level
     text = [None if label in ("nan", "None", "<NA>") else label for label in level.values.tolist()]
@@ -202,7 +205,7 @@ def _parsed(level: Level, kind: str) -> Level:
 
 
 def _as_periods(level: Level, frequency: str) -> Array:
-    "The starts of the periods that hold `level`'s dates."
+    "Return the starts of the periods that hold `level`'s dates."
     dates = level.index().tz_localize(None) if level.kind == "date" else pandas().Index(level.values)
     starts = Level.of(dates.to_period(frequency)).values
     other_periods = level.kind == "period" and level.detail != frequency
@@ -227,7 +230,7 @@ def _comparable(mine: Level, theirs: Level) -> tuple[Array, Array]:
 
 # %% ../../nbs/data/labels.ipynb #7a60c1c4
 def _tolerance(mine: Array, theirs: Array, kind: str) -> Array:
-    "For each of `mine`; `theirs` are sorted and distinct."
+    "Return how far each of `mine` may lie from a label that it matches. `theirs` are sorted and distinct."
     floats = [labels for labels in (mine, theirs) if labels.dtype.kind == "f" and (labels % 1 > 0).any()]
     if not floats:
         return np.zeros(len(mine))
@@ -241,7 +244,7 @@ def _tolerance(mine: Array, theirs: Array, kind: str) -> Array:
 
 
 def _distinct(labels: Array) -> tuple[Array, Array]:
-    "The sorted labels, and each one's place among them. Those that differ in their last bits count as one."
+    "Return the sorted labels, and each one's place among them. Those that differ in their last bits count as one."
     known, codes = np.unique(labels, return_inverse=True)
     new = np.ones(len(known), bool)
     if known.dtype.kind == "f":
@@ -251,7 +254,9 @@ def _distinct(labels: Array) -> tuple[Array, Array]:
 
 
 def _codes(mine: Level, theirs: Level) -> tuple[Array, Array]:
-    "A whole number for each label on both sides, the same where they match; -1 for one of `mine` that matches none."
+    """Return a whole number for each label on both sides, the same where they match; -1 for one of `mine` that matches
+    none.
+    """
     ours, others = _comparable(mine, theirs)
     if ours.dtype.kind in "fiu" and "f" in (ours.dtype.kind, others.dtype.kind):
         known, codes = _distinct(others)
@@ -265,7 +270,7 @@ def _codes(mine: Level, theirs: Level) -> tuple[Array, Array]:
 
 
 def look_up(mine: Axis, theirs: Axis) -> Array:
-    "Where each of `mine` stands in `theirs`; -1 if it does not."
+    "Return where each of `mine` stands in `theirs`; -1 if it does not."
     by_name = {level.name: level for level in theirs.levels}
     names = [level.name for level in mine.levels]
     if len(names) != len(theirs.levels):
@@ -335,7 +340,7 @@ def _finer(mine: Axis, theirs: Axis) -> str:
 
 
 def _stops_early(mine: Axis, theirs: Axis, where: Array, needed: Array) -> bool:
-    "Whether `theirs` has fewer labels than are needed, or lacks only those after the last one that it has."
+    "Say whether `theirs` has fewer labels than are needed, or lacks only those after the last one that it has."
     order = np.argsort(mine.levels[-1].values, kind="stable")
     found = (where >= 0)[order][needed[order]]
     return len(theirs.levels[0].values) < len(found) or bool(found[0] and (found[1:] <= found[:-1]).all())

@@ -72,7 +72,7 @@ _ADVICE = (
     "na_values in read_csv"
 )
 
-
+# %% ../../nbs/data/observations.ipynb #8b6b2cae
 class Observations:
     "The observed series and their weights. `columns` are the series' names as labels, and `library` made their table."
 
@@ -126,7 +126,7 @@ class Observations:
         return type(self)(series or self.series, weights, self.rows, self.table, self.columns, self.library)
 
     def shape(self, series: Series, repeated: bool = False) -> tuple[int, ...]:
-        "The shape of one run's output for `series`."
+        "Return the shape of one run's output for `series`."
         return series.values.shape[bool(self.rows) + repeated :]
 
     @property
@@ -142,14 +142,14 @@ class Observations:
         return self._timelines[index, repeated]
 
     def places(self, layout: Layout) -> list[Array]:
-        "For each value of each series, flat, where its output stands among all those of a trial."
+        "Return for each value of each series, flat, where its output stands among all those of a trial."
         width = sum(int(np.prod(self.shape(series, repeated))) for series, repeated in zip(self.series, layout))
         outputs = self.split(np.arange(max(self.rows, 1) * width).reshape(-1, width), layout)
         by_row = [places.reshape(len(places), 1, -1) for places in outputs]
         return [places.repeat(s.values.size // places.size, 1).ravel() for s, places in zip(self.series, by_row)]
 
     def without(self, labels: set[int]) -> Self:
-        "These data, with the series of those numbers as labels of the others, and with no weight."
+        "Return these data, with the series of those numbers as labels of the others, and with no weight."
 
         def described(series: Series) -> Series:
             alike = [self.series[i] for i in sorted(labels) if self.series[i].values.shape == series.values.shape]
@@ -164,7 +164,7 @@ class Observations:
         return self.weighted(weights, list(map(described, self.series)))
 
     def named_parts(self, value: Any, what: str) -> dict[str, Any] | None:
-        "`value` by series, if it has names, or has the series' names as the labels of an axis."
+        "Return `value` by series, if it has names, or has the series' names as the labels of an axis."
         if (named := by_name(value, what)) and any(name in named for name in self.names):
             return named
         axes = axes_of(value) if not isinstance(value, Mapping) else ()
@@ -184,12 +184,12 @@ class Observations:
         return [part.reshape(flat.shape[:-1] + shape) for part, shape in zip(parts, shapes)]
 
     def restore(self, flat: Array, layout: Layout) -> Any:
-        "`flat` in the form of `observed`: an array, or a dict of arrays."
+        "Return `flat` in the form of `observed`: an array, or a dict of arrays."
         parts = self.split(flat, layout)
         return parts[0] if self.series[0].name is None else {s.name: part for s, part in zip(self.series, parts)}
 
     def repeated_by(self, flat: Array, layout: Layout, row: int | None) -> set[int]:
-        "The numbers of the series that one run's output repeats, to a millionth of their range."
+        "Return the numbers of the series that one run's output repeats, to a millionth of their range."
         same = set()
         for i, (series, used, output) in enumerate(zip(self.series, self.used, self.split(flat, layout))):
             close = 1e-6 * np.ptp(series.values[used]) if used.any() else 0
@@ -199,7 +199,7 @@ class Observations:
         return same
 
     def form(self) -> dict[str, Any]:
-        "What the series do not say of themselves, in plain types."
+        "Return in plain types what the data hold besides their series, such as the number of rows."
         return {"rows": self.rows, "table": self.table, "columns": self.columns.to_plain(), "library": self.library}
 
     @classmethod
@@ -209,7 +209,7 @@ class Observations:
         return cls(series, weights, form["rows"], form["table"], columns, form["library"])
 
     def labelled(self, values: Any) -> Any:
-        "`values`, which are in the form of `observed`, with its labels too."
+        "Return `values`, which are in the form of `observed`, with its labels too."
         if self.names == [None]:
             return self.series[0].labelled(np.asarray(values))
         arrays = {str(s.name): np.asarray(values[s.name]) for s in self.series}
@@ -226,7 +226,7 @@ class Observations:
         return import_module("xarray").Dataset(parts) if self.library == "xarray" else parts
 
     def ranked_rows(self) -> Array:
-        "The rows that hold an observation, from the least weighted mean to the greatest."
+        "Return the rows that hold an observation, from the least weighted mean to the greatest."
         if not self.rows:
             return np.empty(0, int)
         values = np.hstack(
@@ -238,20 +238,20 @@ class Observations:
         rows = np.flatnonzero(~np.isnan(values).all(1))
         return rows[np.argsort(np.nanmean(values[rows], axis=1), kind="stable")]
 
-
+# %% ../../nbs/data/observations.ipynb #e35a7a95
 def _length(value: Any) -> int:
     return len(value) if is_table(value) else 0
 
 
 def near_match(name: object, others: Iterable[object]) -> str:
-    "A sentence that points out the one of `others` which `name` was probably meant to be."
+    "Return a sentence that points out the one of `others` which `name` was probably meant to be."
     plain = {str(other).strip().casefold(): other for other in others}
     close = get_close_matches(str(name).strip().casefold(), plain, 1, 0.8)
     return f". Is {name!r} meant to be {plain[close[0]]!r}? Names must match exactly" if close else ""
 
 # %% ../../nbs/data/observations.ipynb #0caeda0e
 def _weights(data: Observations, weights: Any) -> list[Array]:
-    "One array of weights for each series, in its shape."
+    "Return one array of weights for each series, in its shape."
     check_size("weights", size_of(weights) - len(label_columns(weights).levels) * _length(weights))
     rows, found = label_columns(weights), []
     for series, part in zip(data.series, share_out(data, weights, "weights", 1.0)):
@@ -263,7 +263,7 @@ def _weights(data: Observations, weights: Any) -> list[Array]:
 
 
 def share_out(data: Observations, value: Any, argument: str, default: float | None) -> list[Any]:
-    "The part of `value` that belongs to each series."
+    "Return the part of `value` that belongs to each series."
     names, sizes = data.names, [s.values.size for s in data.series]
     if names == [None]:
         return [value]
@@ -290,7 +290,7 @@ def share_out(data: Observations, value: Any, argument: str, default: float | No
 
 
 def spread_over(data: Observations, series: Series, part: Any, argument: str, rows: Axis, power: int | None) -> Array:
-    "Numbers that go with `series`, such as its weights, in its own shape. `power` is as for `in_unit`."
+    "Return numbers that go with `series`, such as its weights, in its own shape. `power` is as for `in_unit`."
     what, shape = title(argument, series.name), series.values.shape
     if data.old_index and library_of(part) == "pandas" and any(map(data.old_index.equals, axes_of(part)[:1])):
         part = part.set_axis(series.axes[0].index())  # another column of the same table
@@ -307,7 +307,7 @@ def spread_over(data: Observations, series: Series, part: Any, argument: str, ro
 
 
 def as_labelled(series: Series, value: Any, what: str) -> Any:
-    "Against a series with labels, a dict's keys count as labels."
+    "Return `value` with a dict's keys as its labels, if `series` has labels too."
     labelled = len(series.axes) == 1 and series.axes[0].is_labelled and library_of(value) is None
     if labelled and (parts := by_name(value, what)) and (values := numbers(list(parts.values()), what)).ndim == 1:
         return import_module("pandas").Series(values, list(value if isinstance(value, Mapping) else parts))

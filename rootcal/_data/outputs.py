@@ -53,7 +53,7 @@ class Outcome:
     def failed(self) -> bool:
         return self.reason not in (None, DISCARDED)
 
-
+# %% ../../nbs/data/outputs.ipynb #0eaad818
 def read_output(data: Observations, output: Any, row: int | None = None) -> Outcome:
     "Check a run's output. One that is missing or not finite is a failure; one of the wrong shape raises."
     if not isinstance(output, Mapping):  # a dict's series are checked as they are read, and may not be needed
@@ -104,7 +104,7 @@ def _form(part: Any, rows: "_Rows | None") -> dict[str, Any]:
     in_rows = rows and np.shape(part) == rows.theirs.levels[0].values.shape
     return {"axes": (rows.theirs,) if rows and in_rows else axes_of(part), "unit": unit_of(part)}
 
-
+# %% ../../nbs/data/outputs.ipynb #6fe69227
 _LAST_FORMS: dict[bytes, str] = {}  # most runs have the same, and many labels are slow to write out
 
 
@@ -118,7 +118,7 @@ def _as_json(forms: dict[str, dict[str, Any]]) -> str:
 
 
 def _nothing_in(data: Observations, output: Any) -> str | None:
-    "Why `output` is a failure as a whole, if it is: None, or a bare NaN in place of several series."
+    "Return why `output` is a failure as a whole, if it is: None, or a bare NaN in place of several series."
     if output is None:
         return "the simulator returned None"
     bare = isinstance(output, float | list | np.ndarray | np.floating) and by_name(output, "the output") is None
@@ -142,7 +142,7 @@ def _some_missing(values: Array, needed: Array) -> str | None:
 
 
 def _is_repeated(series: Series, values: Array, what: str, theirs: str) -> bool:
-    "Whether `series` holds repeated observations of `values`, or just one. Any other shape raises."
+    "Say whether `series` holds repeated observations of `values`, or just one. Any other shape raises."
     mine, shapes = squeezed(values.shape), [squeezed(series.values.shape), squeezed(series.values.shape[1:])]
     if mine in shapes:
         return mine != shapes[0]
@@ -154,7 +154,7 @@ def _is_repeated(series: Series, values: Array, what: str, theirs: str) -> bool:
 
 
 def _unobserved(data: Observations, named: dict[str, Any] | None) -> dict[str, Array]:
-    "The numeric series in an output that the data do not have."
+    "Return the numeric series in an output that the data do not have."
     found = {}
     for name, part in (named or {}).items():
         if name not in data.names:
@@ -164,7 +164,7 @@ def _unobserved(data: Observations, named: dict[str, Any] | None) -> dict[str, A
 
 # %% ../../nbs/data/outputs.ipynb #b4f55dcc
 def _parts(data: Observations, output: Any, named: dict[str, Any] | None) -> list[Any]:
-    "The part of `output` for each series; None for an empty series that it leaves out."
+    "Return the part of `output` for each series; None for an empty series that it leaves out."
     names = [str(name) for name in data.names]
     filled = [name for name, series in zip(names, data.series) if not np.isnan(series.values).all()]
     if named is None:
@@ -187,7 +187,7 @@ def _parts(data: Observations, output: Any, named: dict[str, Any] | None) -> lis
 
 
 def _has_columns(data: Observations, output: Any) -> bool:
-    "Whether `output` has a column for each series of a table, the empty ones included."
+    "Say whether `output` has a column for each series of a table, the empty ones included."
     return data.table and len(data.names) > 1 and np.ndim(output) == 2 and np.shape(output)[1] == len(data.names)
 
 

@@ -23,10 +23,10 @@ class Aligned(NamedTuple):
     whole: Array | None = None  # all of them, if some have no observed label
     places: Array | None = None  # then, where each of `values` stands in that, flat; -1 if it does not
 
-
+# %% ../../nbs/data/series.ipynb #7a6b93c0
 @dataclass(frozen=True, eq=False)
 class Series:
-    "One observed series."
+    "One named part of the data, with its values, labels and unit."
 
     name: str | None
     values: Array
@@ -48,7 +48,7 @@ class Series:
     def align(
         self, value: Any, what: str, *, rows: Axis | None = None, spread: bool = False, power: int | None = None
     ) -> Aligned:
-        """`value` in this series' order and unit. `rows` are labels for it that came in another column.
+        """Return `value` in this series' order and unit. `rows` are labels for it that came in another column.
 
         With `spread` it may lack axes, as weights do. `power` is as for `in_unit`.
         """
@@ -78,7 +78,7 @@ class Series:
         return np.asarray(~np.isnan(np.moveaxis(self.values, axis, 0)).reshape(self.values.shape[axis], -1).all(1))
 
     def _pairs(self, theirs: tuple[Axis, ...], shape: tuple[int, ...]) -> dict[int, int]:
-        "For each of their axes that has a partner here, that partner."
+        "Return for each of their axes that has a partner here, that partner."
         names = [axis.name for axis in self.axes]
         pairs = {j: names.index(axis.name) for j, axis in enumerate(theirs) if axis.name and axis.name in names}
         left = [j for j in range(len(theirs)) if j not in pairs]
@@ -88,7 +88,7 @@ class Series:
         return pairs | dict(zip(left[::-1], free[::-1]))
 
     def _arranged(self, array: Array, pairs: dict[int, int], what: str, spread: bool) -> Array:
-        "`array` with its axes in this series' order, and of length 1 for those that it lacks."
+        "Return `array` with its axes in this series' order, and of length 1 for those that it lacks."
         if any(length != 1 for j, length in enumerate(array.shape) if j not in pairs):
             raise ShapeError(f"{what} has shape {array.shape}, but observed has shape {self.values.shape}")
         lacking = [i for i, length in enumerate(self.values.shape) if i not in pairs.values() and length != 1]
@@ -102,7 +102,7 @@ class Series:
         return ordered.reshape([lengths.get(i, 1) for i in range(self.values.ndim)])
 
     def _padded(self, array: Array) -> Array:
-        "`array`, filled up with NaN if all that it lacks is the empty rows at the end."
+        "Return `array`, filled up with NaN if all that it lacks is the empty rows at the end."
         if array.ndim != self.values.ndim or not array.ndim or not 1 < len(array) < len(self.values):
             return array
         if np.isnan(self.values[len(array) :]).all():
@@ -111,7 +111,7 @@ class Series:
         return array
 
     def labelled(self, values: Array) -> Any:
-        "`values`, shaped like this series or one repeat of it, with its labels."
+        "Return `values`, shaped like this series or one repeat of it, with its labels."
         axes = self.axes[self.values.ndim - values.ndim :]
         if self.library == "xarray":
             dimensions = [axis.dimension or f"dim_{i}" for i, axis in enumerate(axes)]
@@ -131,7 +131,7 @@ class Series:
         return import_module("polars").Series(self.name, values) if self.library == "polars" and values.ndim else values
 
     def form(self) -> dict[str, Any]:
-        "All but the name and the values, in plain types."
+        "Return this series' labels, unit and title, in plain types."
         axes = [axis.to_plain() for axis in self.axes]
         return {"axes": axes, "unit": self.unit, "library": self.library, "title": self.title}
 
@@ -141,7 +141,7 @@ class Series:
         axes = tuple(map(Axis.from_plain, labels["axes"]))
         return cls(name, values, axes, labels["unit"], labels["library"], labels["title"])
 
-
+# %% ../../nbs/data/series.ipynb #7fa7cad2
 def _other_dimension(mine: Axis, theirs: Axis) -> str:
     differ = mine.dimension and theirs.dimension and mine.name and theirs.name and mine.name != theirs.name
     return f"its dimension {theirs.name!r} was taken for the observed {mine.name!r}" if differ else ""

@@ -29,7 +29,7 @@ class TableRow(pd.Series):  # type: ignore[misc]
 
 
 def row_of(table: Any, number: int) -> Any:
-    "A copy of one row of a pandas Series or DataFrame."
+    "Return a copy of one row of a pandas Series or DataFrame."
     row = deepcopy(table.iloc[number])
     if table.ndim == 1 or row.dtype.kind != "f":
         return row

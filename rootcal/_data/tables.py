@@ -18,7 +18,7 @@ from .values import by_name, is_table, library_of, numbers
 
 # %% ../../nbs/data/tables.ipynb #464911c6
 def _is_labels(level: Level) -> bool:
-    "Text that mostly reads as numbers is a column of data with a fault."
+    "Return text that mostly reads as numbers is a column of data with a fault."
     if level.kind != "text":
         return level.kind != "number"
     numeric = re.compile(r"\s*[-+<>]?\s*[\d.,]+(e[-+]?\d+)?\s*", re.IGNORECASE).fullmatch

@@ -65,13 +65,16 @@ class Target:
         return cls(mean, factor, lean, offset.sum(1), scatter.sum(1), repeats, unit, variance, size)
 
     def residual(self, outputs: Array, rows: Array | slice) -> Array:
-        "e, flat, for the outputs of `rows`. The clip keeps variances of squares finite for a model that blows up."
+        "Return the flat residual of the outputs of `rows`. It is clipped, so that a model that blows up stays finite."
         with np.errstate(invalid="ignore", over="ignore"):
             e = self.factor[rows] * (self.mean[rows] - outputs)
         return np.where(self.factor[rows] > 0, np.clip(e, -1e60, 1e60), 0).ravel()
 
     def summary(self, residual: Array, rows: Array | slice) -> tuple[float, float]:
-        "The mean signed and the mean squared residual. For one row they are scaled to average to those of all rows."
+        """Return the mean signed and the mean squared residual.
+
+        For one row they are scaled to average to those of all rows.
+        """
         used = self.repeats.sum(1) > 0
         count = self.repeats.sum() * used[rows].sum() / used.sum()
         signed = self.lean[rows].ravel() @ residual + self.offset[rows].sum()

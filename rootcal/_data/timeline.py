@@ -82,9 +82,12 @@ def _clocks_along(i: int, axis: Axis, columns: list[Level], length: int) -> list
         return [_Clock(1, i, None, np.arange(length, dtype=float))]
     return [clock for clock in found if length < 2 or len(np.unique(clock.times)) > 1]
 
-
+# %% ../../nbs/data/timeline.ipynb #15fb6bd6
 def _clock(shape: tuple[int, ...], axes: list[Axis], columns: list[list[Level]], leading: int) -> _Clock:
-    "Without dates or a name, time runs along the first of the axes after the `leading` ones that is not just names."
+    """Find where the times of a series are.
+
+    Without dates or a name, time runs along the first of the axes after the `leading` ones that is not just names.
+    """
     clocks = [clock for i, length in enumerate(shape) for clock in _clocks_along(i, axes[i], columns[i], length)]
     own = [i for i in range(leading, len(shape)) if shape[i] > 1]
     named = [i for i in own if columns[i] and axes[i].levels and i not in (clock.axis for clock in clocks)]
@@ -103,7 +106,7 @@ def _clock(shape: tuple[int, ...], axes: list[Axis], columns: list[list[Level]],
 
 # %% ../../nbs/data/timeline.ipynb #29167cb6
 def _codes(*columns: Array) -> Array:
-    "The same whole number for rows that agree in all the `columns`."
+    "Return a whole number for each row, which is the same for rows that agree in all the `columns`."
     codes = np.zeros(len(columns[0]), int)
     for column in columns:
         own = np.unique(column, return_inverse=True)[1]
@@ -112,7 +115,7 @@ def _codes(*columns: Array) -> Array:
 
 
 def _occurrence(codes: Array) -> Array:
-    "How many earlier rows have the same code."
+    "Return how many earlier rows have the same code."
     order, found = np.argsort(codes, kind="stable"), np.empty(len(codes), int)
     found[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
     return found
@@ -189,7 +192,7 @@ _SECONDS = {"week": 604800, "day": 86400, "hour": 3600, "minute": 60, "second": 
 
 
 def _counted(dates: Array, observed: Array) -> tuple[Array, bool]:
-    "In seconds, or in months if each that is `observed` has the same place in its month; and whether in months."
+    "Return `dates` as seconds, or as months if each that is `observed` has the same place in its month; and which."
     known = ~np.isnat(dates) & (observed | ~(observed & ~np.isnat(dates)).any())
     days = dates.astype("datetime64[us]") + np.timedelta64(12, "h")  # midnight in any zone falls on its own day
     months, first = days.astype("datetime64[M]"), known.argmax()
@@ -209,7 +212,7 @@ def _step(spacings: Array, *, in_seconds: bool) -> float:
 
 @dataclass(frozen=True)
 class Timeline:
-    "Arrays have an entry for each value of one series, flat."
+    "When each value of one series was observed, and which chain it belongs to. Arrays are flat."
 
     chain: Array
     time: Array  # in steps; NaN if its label is missing
@@ -221,7 +224,7 @@ class Timeline:
 
     @classmethod
     def of(cls, series: Series, used: Array, leading: int) -> Self:
-        "The first `leading` axes are rows of `inputs`, or repeats."
+        "Return the timeline of `series`, whose first `leading` axes are rows of `inputs`, or repeats."
         shape, used = series.values.shape or (1,), used.ravel()
         axes = list(series.axes) or [Axis()] * len(shape)
         columns, doubts = map(list, zip(*(_columns(series, i, axis) for i, axis in enumerate(axes))))
@@ -255,7 +258,9 @@ class Timeline:
         return cls(chain, time / step, clock.times[along] if clock.level else None, name.strip(), unit, doubt, faulty)
 
     def order(self, kept: Array | None = None) -> tuple[Array, Array]:
-        "The places of the `kept` values, chain after chain in order of time, and the steps to each from the last."
+        """Return the places of the `kept` values, chain after chain in order of time, and the steps to each from the
+        last.
+        """
         order = np.lexsort([self.time, self.chain])
         order = order if kept is None else order[kept.ravel()[order]]
         return order, np.where(

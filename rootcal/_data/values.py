@@ -37,13 +37,13 @@ class Labelled:
 
 
 def library_of(value: Any) -> str | None:
-    "Which library's labels `value` carries."
+    "Return which library's labels `value` carries."
     names = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
     return next((name for name in names if name in ("pandas", "xarray", "polars")), None)
 
 
 def quantity_of(value: Any) -> Any:
-    "The array with units that `value` is or wraps; None if there is none."
+    "Return the array with units that `value` is or wraps; None if there is none."
     library = library_of(value)
     if isinstance(value, Labelled):
         value = value.values
@@ -64,7 +64,7 @@ _MOST_VALUES = 10**8
 
 
 def size_of(value: Any) -> int:
-    "How many numbers `value` holds, taking the rows of a list to be alike."
+    "Return how many numbers `value` holds, taking the rows of a list to be alike."
     if isinstance(value, Mapping):
         return sum(map(size_of, value.values()))
     if isinstance(shape := getattr(value, "shape", None), tuple):
@@ -75,7 +75,7 @@ def size_of(value: Any) -> int:
 
 
 def check_readable(value: Any, what: str) -> None:
-    "Before it is copied."
+    "Raise if `value` cannot be read as numbers, before any copy of it is made."
     if (size := size_of(value)) > _MOST_VALUES:
         raise ShapeError(f"{what} has {size:,} values, too many to hold; the limit is {_MOST_VALUES:,}")
 
@@ -84,9 +84,12 @@ def _is_no_number(item: Any) -> bool:
     wrong = isinstance(item, str | bytes | np.datetime64 | np.timedelta64 | complex) or not hasattr(item, "__float__")
     return bool(wrong or unit_of(item) or np.size(item) != 1)
 
-
+# %% ../../nbs/data/values.ipynb #07562867
 def _blame(items: list[Any], what: str) -> ShapeError:
-    "One bad cell turns a whole column into text, so the cells that read as numbers are innocent."
+    """Find the cell that keeps a value from being read.
+
+    One bad cell turns a whole column into text, so the cells that read as numbers are innocent.
+    """
     wrong = [(i, item) for i, item in enumerate(items) if _is_no_number(item)]
     i, item = next(
         (pair for pair in wrong if not re.fullmatch(r"\s*([-+]?\d*\.?\d*([eE][-+]?\d+)?|nan)\s*", str(pair[1]))),
@@ -103,7 +106,7 @@ def _blame(items: list[Any], what: str) -> ShapeError:
 
 
 def numbers(value: Any, what: str) -> Array:
-    "`value` as a new float array, or a ValueError that calls it `what`."
+    "Return `value` as a new float array, or raise a ValueError that calls it `what`."
     check_readable(value, what)
     value = _magnitude(stacked(value, what))
     try:
@@ -129,12 +132,12 @@ def numbers(value: Any, what: str) -> Array:
 
 
 def is_table(value: Any) -> bool:
-    "Whether `value` is a frame of pandas, polars or Arrow. An xarray object may have a dimension of that name."
+    "Say whether `value` is a frame of pandas, polars or Arrow. An xarray object may have a dimension of that name."
     return library_of(value) != "xarray" and hasattr(value, "columns")
 
-
+# %% ../../nbs/data/values.ipynb #362e7ad6
 def by_name(value: Any, what: str) -> dict[str, Any] | None:
-    "The named parts of a dict, DataFrame, named tuple or structured array; None for anything else."
+    "Return the named parts of a dict, DataFrame, named tuple or structured array; None for anything else."
     if isinstance(value, Mapping) or is_table(value):
         keys = getattr(value, "column_names", getattr(value, "columns", value))
         items = [(key, value[key]) for key in keys]
@@ -151,7 +154,7 @@ def by_name(value: Any, what: str) -> dict[str, Any] | None:
 
 # %% ../../nbs/data/values.ipynb #e8207ae8
 def axes_of(value: Any) -> tuple[Axis, ...]:
-    "The axes of a pandas or xarray object; none for anything else."
+    "Return the axes of a pandas or xarray object; none for anything else."
     if isinstance(value, Labelled):
         return value.axes
     library = library_of(value)
@@ -169,7 +172,7 @@ def _axis_along(array: Any, dimension: Any) -> Axis:
 
 
 def unit_of(value: Any) -> str | None:
-    "The unit of a quantity, or the one that an xarray attribute names."
+    "Return the unit of a quantity, or the one that an xarray attribute names."
     if isinstance(value, Labelled):
         return value.unit
     if (quantity := quantity_of(value)) is not None:
@@ -178,7 +181,7 @@ def unit_of(value: Any) -> str | None:
 
 
 def in_unit(value: Any, unit: str | None, what: str, power: int | None = None) -> tuple[Array, str]:
-    """The numbers of `value` in `unit`, and a doubt if it names another unit and cannot convert itself.
+    """Return the numbers of `value` in `unit`, and a doubt if it names another unit and cannot convert itself.
 
     With a `power`, `value` is a difference, such as an error, in that power of the unit. No zero point then counts.
     """
@@ -209,7 +212,7 @@ def _is_plain(kind: type) -> bool:
 
 
 def _joined(items: list[Any]) -> list[Any]:
-    "Objects of pandas or xarray, each with the labels of all; as they are if they share none."
+    "Return objects of pandas or xarray, each with the labels of all; as they are if they share none."
     first, libraries = items[0], set(map(library_of, items))
     if libraries == {"xarray"} and all(set(item.dims) == set(first.dims) for item in items):
         items = [item.transpose(*first.dims) for item in items]
@@ -227,7 +230,7 @@ def _joined(items: list[Any]) -> list[Any]:
 
 
 def stacked(value: Any, what: str) -> Any:
-    "A list as one value that has what its items had. Anything else stays as it is."
+    "Return a list as one value that has its items' labels and unit. Anything else stays as it is."
     if not isinstance(value, list | tuple) or hasattr(value, "_fields") or all(map(_is_plain, set(map(type, value)))):
         return value
     items = [stacked(item, what) for item in value]

@@ -33,7 +33,7 @@ def _dof(new: NewValues) -> float:
 
 
 def _scales(dof: Array | float, count: int, rng: np.random.Generator) -> Array:
-    "Factors that turn normal errors into Student's, by Wilson and Hilferty's cube root of a chi-square."
+    "Return factors that turn normal errors into Student's, by Wilson and Hilferty's cube root of a chi-square."
     variance = 2 / 9 / dof
     return np.asarray((1 - variance + np.sqrt(variance) * rng.standard_normal((count, 1))).clip(0.1) ** -1.5)
 

@@ -26,7 +26,7 @@ def of_positions(space: Parameters, point: Array, spread: Spread) -> Spread:
 
 
 def covariance_of(space: Parameters, theta: Array, spread: Spread) -> Array:
-    "Of `theta`, in its own units."
+    "Return the covariance of `theta`, in its own units."
     found, stretch = of_positions(space, space.point(theta), spread).covariance, space.stretch(theta)
     covariance = np.zeros((len(theta),) * 2)
     covariance[np.ix_(space.varying, space.varying)] = np.nan if found is None else found * np.outer(stretch, stretch)
@@ -34,7 +34,7 @@ def covariance_of(space: Parameters, theta: Array, spread: Spread) -> Array:
 
 # %% ../../nbs/draws/elements.ipynb #e2ca98b5
 def _sides(space: Parameters, j: int) -> tuple[list[str], list[str]]:
-    "The elements that lie between this cut and the earlier one below it, and between it and the one above."
+    "Return the elements that lie between this cut and the earlier one below it, and between it and the one above."
     mapped = space.mapped_at(space.free[j])
     assert mapped
     before, cut, after = next(each for each in mapped.cuts.order if each[1] == j - mapped.axes.start + 1)
@@ -43,14 +43,14 @@ def _sides(space: Parameters, j: int) -> tuple[list[str], list[str]]:
 
 
 def name_of(space: Parameters, j: int) -> str:
-    "What coordinate `j` sets."
+    "Return the name of what coordinate `j` of the cube sets."
     if (mapped := space.mapped_at(space.free[j])) and mapped.cuts.shares:
         return "the split between {} and {}".format(*map(" + ".join, _sides(space, j)))
     return repr(space.names[space.free[j]])
 
 
 def at_its_end(space: Parameters, j: int, theta: Array, *, upper: bool) -> str:
-    "What it means that coordinate `j` is 0, or 1."
+    "Return a phrase that says what it means for the user's values that coordinate `j` is 0, or 1."
     if mapped := space.mapped_at(space.free[j]):
         if mapped.cuts.shares:
             return f"{' + '.join(_sides(space, j)[upper])} sits on its lower bound, 0"

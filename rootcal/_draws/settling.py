@@ -32,7 +32,7 @@ _LEAST_DOF = 3  # the rule fails as rho nears 1, where the variance is already h
 
 
 def plane_at(runs: Runs, point: Array, spread: Spread, *, noisy: bool) -> Plane:
-    "The outputs near the answer."
+    "Return the outputs near the answer."
     if noisy:
         return noisy_plane(runs, point)
     return exact_plane(runs, point, 1e-6 * np.eye(len(point)) if spread.finite is None else spread.finite)
@@ -48,7 +48,7 @@ class Settled:
 
 
 def _spectrum(information: Array) -> tuple[Array, Array]:
-    "Its eigenvalues, kept clear of zero, and its eigenvectors."
+    "Return the eigenvalues of `information`, kept clear of zero, and its eigenvectors."
     values, vectors = np.linalg.eigh(information)
     return np.maximum(values, 1e-12 * values[-1]), vectors
 
@@ -57,7 +57,7 @@ def _inverse(information: Array) -> Array:
     values, vectors = _spectrum(information)
     return np.asarray(vectors / values @ vectors.T)
 
-
+# %% ../../nbs/draws/settling.ipynb #c86f4403
 class _Curvature:
     "Information about the parameters, each in units of its standard error."
 
@@ -88,7 +88,7 @@ class _Curvature:
         self.searched += 1e-11 * self.searched.trace() * np.eye(len(self.size))
 
     def of(self, i: int, term: Term, *, exact: bool = False) -> tuple[Array, Array]:
-        "The information in one term, and the slope of its log-likelihood. Unless `exact`, it is never negative."
+        "Return the information in one term, and the slope of its log-likelihood. Unless `exact`, it is never negative."
         slopes, mean = self.slopes[:, term.where], self.expected[i]
         if term.simulated:
             weighed = np.array([self.score.weighed(i, row) for row in slopes])
@@ -100,20 +100,24 @@ class _Curvature:
         return (weighed * share) @ weighed.T, weighed @ term.innovations(root * (term.working(mean) - mean))
 
     def spare(self, terms: list[Term]) -> float:
-        "The fewest values that any term with an unknown has left over, after its share of the parameters."
+        "Return the fewest values that any term with an unknown has left over, after its share of the parameters."
         parts = [self.of(i, term)[0] for i, term in enumerate(terms)]
         inverse = _inverse(self.priors + sum(parts))
         left = [len(term.where) - float(np.sum(part * inverse)) for term, part in zip(terms, parts) if term.values]
         return min(left, default=np.inf)
 
     def restricted(self, i: int, terms: list[Term]) -> tuple[Term, Array, Array]:
-        "Term `i` with its unknowns estimated again; the variance that they add to each log variance; and to the fit."
+        """Return term `i` with its unknowns estimated again, and the variance that they add to each log variance and to
+        the fit.
+        """
         others = self.priors + sum(self.of(k, term)[0] for k, term in enumerate(terms) if k != i)
         information, slope = self.of(i, self.score.terms[i])
         offset = np.linalg.pinv(information, 1e-10, hermitian=True) @ slope  # to where this term alone would fit best
 
         def penalty(term: Term) -> float:
-            "Other unknowns would also move the best fit, and gain something by that."
+            """Return half the log determinant of the information, less what is gained as these unknowns move the best
+            fit.
+            """
             information, slope = self.of(i, term)
             values, vectors = _spectrum(others + information)
             gain = np.sum(((slope - information @ offset) @ vectors) ** 2 / values)
@@ -141,9 +145,9 @@ class _Curvature:
         slopes, moves = (vectors.T @ each / np.sqrt(np.maximum(values, _VAGUE))[:, None] for each in (slopes, moves))
         return best, (slopes**2).sum(0), moves.T @ moves
 
-
+# %% ../../nbs/draws/settling.ipynb #27ded8fb
 def _carried(spread: Spread, curvature: _Curvature, information: Array) -> tuple[Array, Array]:
-    "The covariance and its finite form, for other `information`. What the data do not determine stays as it is."
+    "Return the covariance and its finite form, for other `information`. What the data do not determine stays as it is."
     assert spread.covariance is not None and spread.finite is not None
     known = np.isfinite(spread.covariance.diagonal())
     values, vectors = eigh(information, curvature.searched)
@@ -158,7 +162,7 @@ def _carried(spread: Spread, curvature: _Curvature, information: Array) -> tuple
 
 
 def _left_out(space: Parameters, prior: Prior, point: Array, spread: Spread, bend: float, alone: float) -> float:
-    "The posterior probability outside the interval of its element, with the `prior` exact and all else normal."
+    "Return the posterior probability outside the interval of its element, with the `prior` exact and all else normal."
     j, spread, here = (
         np.searchsorted(space.varying, prior.index),
         of_positions(space, point, spread),
@@ -177,7 +181,7 @@ def _left_out(space: Parameters, prior: Prior, point: Array, spread: Spread, ben
     half = half_widths(spread)[j] + 0.5 / (space.whole_values[prior.index] or np.inf)
     return float(mass[abs(offsets) > half].sum() / mass.sum())
 
-
+# %% ../../nbs/draws/settling.ipynb #2486f9fe
 def settle(ledger: Ledger, score: Score, estimate: Fit) -> Settled:
     spread, terms = estimate.spread, list(score.terms)
     plane = plane_at(ledger.runs(), estimate.point, spread, noisy=ledger.noisy)

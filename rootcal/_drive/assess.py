@@ -32,7 +32,7 @@ from ..theory import Constants
 
 # %% ../../nbs/drive/assess.ipynb #5e183547
 #| code-fold: true
-#| code-summary: Source of assess
+#| code-summary: Source of Assessment
 @dataclass(frozen=True, repr=False)
 class Assessment:
     "Whether the root of the mean residual is a good calibration. Every number is an estimate."
@@ -60,7 +60,9 @@ class Assessment:
             ]
         )
 
-
+# %% ../../nbs/drive/assess.ipynb #d913b507
+#| code-fold: true
+#| code-summary: Source of _Surfaces and _spread_out
 class _Surfaces:
     "The terms of the split as functions of the point, in the evidence's units."
 
@@ -96,7 +98,7 @@ class _Surfaces:
         return np.asarray(self._level + self.model.mean(at) @ self._lean)
 
     def misfit(self, at: Array) -> Array:
-        "The mean square of the expected residual."
+        "Return the mean square of the expected residual."
         return np.asarray((((self.model.mean(at) + self.shift) ** 2).sum(1) + self._rest) / self.count)
 
     def noise(self, at: Array) -> Array:
@@ -108,9 +110,11 @@ def _spread_out(d: int, count: int) -> Array:
 
     return qmc.LatinHypercube(d, rng=0).random(count)
 
-
+# %% ../../nbs/drive/assess.ipynb #65704f71
+#| code-fold: true
+#| code-summary: Source of _roots
 def _roots(surfaces: _Surfaces, points: Array) -> Array:
-    "Roots (k, d), by bisection from each point toward the nearest of the other sign."
+    "Return roots (k, d), by bisection from each point toward the nearest of the other sign."
     signs = surfaces.signed(points) > 0
     if signs.all() or not signs.any():
         return points[:0]
@@ -123,7 +127,9 @@ def _roots(surfaces: _Surfaces, points: Array) -> Array:
         high, low = np.where(above, middle, high), np.where(above, low, middle)
     return high
 
-
+# %% ../../nbs/drive/assess.ipynb #0014c136
+#| code-fold: true
+#| code-summary: Source of _judge
 _FLAT = 0.3  # of the change in the RMSE: a mean that changes less wastes most of what the data say
 
 
@@ -176,13 +182,15 @@ def _judge(evidence: Evidence, surfaces: _Surfaces, start: Array, unit: float) -
     best_rmse, root_rmse = (np.sqrt(misfit[[0, i]]) * unit).tolist()
     return Assessment(enough, why, best_rmse, root_rmse, distance, split, constants)
 
-
+# %% ../../nbs/drive/assess.ipynb #05d55533
+#| code-fold: true
+#| code-summary: Source of _sample_of_rows and assess
 _PASSES = 6  # times d + 1: the points that the budget should pay for, with `inputs`
 _LEAST_ROWS = 8
 
 
 def _sample_of_rows(observed: Any, weights: Any, rows: int, size: int, seed: int) -> tuple[Any, int]:
-    "Weights that leave out all but a stratified sample of the rows, and how many are left."
+    "Return weights that leave out all but a stratified sample of the rows, and how many are left."
     data = Observations.parse(observed, weights, rows)
     chosen = np.isin(np.arange(rows), spread_order(data.ranked_rows(), seed)[:size])
     kept = {series.name: (w.T * chosen).T for series, w in zip(data.series, data.weights)}

@@ -41,7 +41,7 @@ def _check_sizes(data: Observations, decades: int) -> None:
                 f"between 1e-{decades} and 1e{decades} in size: change the unit of the data and of the output"
             )
 
-
+# %% ../../nbs/drive/beginning.ipynb #a8045847
 def make_plan(
     observed: Any,
     bounds: Any,
@@ -102,7 +102,7 @@ def make_plan(
     resampled = not (stated or posterior) and plan.method.resamples(plan.setting(bool(noisy)))
     return replace(plan, resampled=resampled, features=features_of(inputs.cells) if resampled and vector else None)
 
-
+# %% ../../nbs/drive/beginning.ipynb #66346135
 def check_budget(ledger: Ledger) -> None:
     plan, each = ledger.plan, ledger.runs_per_trial
     if plan.posterior and plan.resampled:

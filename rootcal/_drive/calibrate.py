@@ -127,8 +127,8 @@ def calibrate(
     journal
         A file in which each run is kept as it ends. The same call resumes from it, and a larger budget continues it.
     early_stop
-        Whether to end before the budget does, once the fit is confirmed and its error bars are measured, or a
-        posterior has passed its check. Only the vector method can confirm a fit; the others spend the budget.
+        Whether to end before the budget does, once the fit is confirmed and no check asks for more runs.
+        Only the vector method can confirm a fit; the others spend the budget.
     timeout
         Seconds after which a run is ended, with the programs that it started, and counts as failed. Runs are then made
         in other processes, even with one worker. Time in which the job is suspended does not count. Left out: no limit.

@@ -31,7 +31,7 @@ class _Holder(WorkerPlugin):  # type: ignore[misc]
 
 
 def _attempt(plugin: str, key: str, job: Job) -> Report | None:
-    "None if this task was started before."
+    "Make the run and return its report, or None if this task was started before."
     started = Event(key)
     if started.is_set():
         return None
@@ -44,7 +44,7 @@ def _attempt(plugin: str, key: str, job: Job) -> Report | None:
 _QUIET, _ABANDON = 5, 30  # seconds without a worker before a warning, and before a fixed local cluster is given up
 _REMIND = 600
 
-
+# %% ../../nbs/drive/cluster.ipynb #d6976411
 class Cluster:
     "Runs jobs on a Dask client, or on the client behind one of its executors."
 
@@ -86,7 +86,7 @@ class Cluster:
         return not self._asynchronous or len(self._running) < max(self._wanted(), 1)
 
     def _wanted(self) -> float:
-        "How many runs to keep going. A cluster that adapts grows only when it has more than it can do."
+        "Return how many runs to keep going. A cluster that adapts grows only when it has more than it can do."
         if not self._adaptive:
             return sum(self._threads)
         most = self._adaptive.maximum * max(self._threads, default=1)
@@ -117,7 +117,7 @@ class Cluster:
                 self._look_at_workers()
 
     def _report(self, job: Job, future: Future) -> Report | None:
-        "None if the run is to be made again, or its result was lost just now and is still to come."
+        "Return the report of a run, or None if it is to be made again, or was lost just now and is still to come."
         with self._connected():
             try:
                 report: Report | None = future.result(timeout=1)

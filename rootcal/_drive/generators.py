@@ -26,7 +26,7 @@ _FARTHEST = 2**22  # draws: how far along a stream to look for its later state
 
 
 def travelling_with(simulate: object) -> list[Any]:
-    "The generators that are copied when `simulate` is sent to a worker."
+    "Return the generators that are copied when `simulate` is sent to a worker."
     import cloudpickle
 
     found = []
@@ -48,7 +48,7 @@ def state_of(generator: Any) -> bytes:
 
 
 def _draws(generator: Any, state: bytes, count: int) -> bytes:
-    "What a generator like this one would draw from `state`."
+    "Return what a generator like this one would draw from `state`."
     if isinstance(generator, random.Random):
         python = random.Random()
         python.setstate(pickle.loads(state))
@@ -67,7 +67,7 @@ class Watch:
         self._used, self._left = [(item, [state_of(item)]) for item in kept], runs
 
     def after_run(self) -> frozenset[bytes]:
-        "After the last of those runs, digests of the first states of the generators that each run drew from."
+        "Return, after the last of the watched runs, digests of the first states of the generators that each drew from."
         used = [(item, [*states, now]) for item, states in self._used if (now := state_of(item)) != states[-1]]
         self._left -= 1
         self._used = used if self._left > 0 else []

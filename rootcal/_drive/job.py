@@ -29,7 +29,7 @@ from .signals import ending, handlers, hit_a_program
 
 # %% ../../nbs/drive/job.ipynb #553b9347
 def wanted_by(simulate: Callable[..., Any], has_inputs: bool) -> set[str]:
-    "The extra arguments to pass to `simulate`."
+    "Return the extra arguments to pass to `simulate`."
     if not callable(simulate):
         raise TypeError(f"simulate must be a function, not {type(simulate).__name__}")
     try:
@@ -98,7 +98,7 @@ def same_folder_after() -> Iterator[None]:
         with suppress(FileNotFoundError):
             os.chdir(home or os.curdir)
 
-
+# %% ../../nbs/drive/job.ipynb #90449532
 class Task:
     "The simulator and the data. A worker's copy watches the simulator's generators for its first `watched` runs."
 
@@ -118,7 +118,7 @@ class Task:
             raise RuntimeError(f"simulate must run in another process, but cannot be pickled: {error!r}") from error
 
     def __reduce__(self) -> tuple[Any, ...]:
-        "It arrives as its parcel, which is opened by the thread that makes the run."
+        "Pickle this task as a parcel, which is opened by the thread that makes the run."
         return Parcel, astuple(self.parcel)
 
     def watch_generators(self, runs: int) -> None:
@@ -164,13 +164,13 @@ class Task:
             return job.failure(str(error), mistake=True)
         return Report(read) if read.reason is None else job.failure(read.reason)
 
-
+# %% ../../nbs/drive/job.ipynb #36cee3d7
 _UNPACKED = threading.local()
 
 
 @dataclass(frozen=True)
 class Parcel:
-    "A pickled task."
+    "A pickled task, which is not unpickled until its run begins."
 
     token: str
     content: bytes = field(repr=False)

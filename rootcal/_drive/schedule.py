@@ -32,7 +32,7 @@ class Batch:
 
 
 def next_batch(ledger: Ledger, batch: int | None) -> Batch:
-    "The next runs: at most `batch` of them, or one step of the method if that is None."
+    "Return the next runs: at most `batch` of them, or one step of the method if that is None."
     plan, left, each = ledger.plan, ledger.plan.most_runs - len(ledger.entries), ledger.runs_per_trial
     testing = any(ledger.entries[number].trial is None for number in ledger.open)
     if ledger.outage or left <= 0 or ledger.hopeless or (testing and ledger.losing_streak) or may_stop(ledger):

@@ -22,7 +22,7 @@ STOPS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 
 
 def handlers() -> list[Any]:
-    "Those that are Python's."
+    "Return the signal handlers that are Python functions."
     return list(filter(callable, map(signal.getsignal, STOPS)))
 
 
@@ -33,7 +33,7 @@ def _code_of(handler: Any) -> CodeType | None:
 
 
 def is_stop_status(status: object) -> bool:
-    "Whether a process with this exit status was stopped by one of those signals."
+    "Say whether a process with this exit status was stopped by one of those signals."
     return any(status in (-number, 128 + number) for number in STOPS)
 
 
@@ -46,7 +46,10 @@ def _with_causes(error: BaseException | None) -> Iterator[BaseException]:
 
 
 def ending(error: BaseException, earlier: list[Any]) -> BaseException | None:
-    "The exception behind `error` that is meant to end the job, if any is. `earlier` are the handlers as the run began."
+    """Return the exception behind `error` that is meant to end the job, if any is.
+
+    `earlier` are the handlers as the run began.
+    """
     codes = set(map(_code_of, earlier + handlers()))
     for each in _with_causes(error):
         exits = isinstance(each, SystemExit) and (not each.code or is_stop_status(each.code))
@@ -56,7 +59,7 @@ def ending(error: BaseException, earlier: list[Any]) -> BaseException | None:
 
 
 def hit_a_program(error: BaseException) -> bool:
-    "Whether it only says that a program which the simulator started was stopped so."
+    "Say whether it only says that a program which the simulator started was stopped so."
     return any(is_stop_status(getattr(each, "returncode", None)) for each in _with_causes(error))
 
 # %% ../../nbs/drive/signals.ipynb #d167a39c

@@ -207,7 +207,7 @@ class Study:
         self,
         count: int | None = None,  # With `asynchronous`, the most runs wanted. Left out: `batch`, or one step
     ) -> list[Run]:
-        """The runs to make now. The list is empty once the budget is spent, or the study has stopped.
+        """Return the runs to make now. The list is empty once the budget is spent, or the study has stopped.
 
         It repeats the runs that are still open. With `asynchronous` it gives others instead, and is also empty while it
         must wait for one of those in `pending`.
@@ -228,7 +228,7 @@ class Study:
         return (number for number in numbers if number < self._ledger.plan.most_runs)
 
     def _hand_out(self, count: int | None) -> list[Run]:
-        "Runs that have not been handed out, proposing more if there are too few and the study may."
+        "Return runs that have not been handed out, proposing more if there are too few and the study may."
         if self._untested:
             self._begin_test()
         while len(self._queue) < (count or 1) and (self._asynchronous or not self._ledger.open) and self._propose():
@@ -293,7 +293,7 @@ class Study:
         self._record(self._entry(run).id, Outcome(reason=DISCARDED if isinstance(reason, Discard) else text.strip()))
 
     def result(self) -> Result:
-        "The best parameters so far. It can be called at any time after the first successful run."
+        "Return the best parameters so far. It can be called at any time after the first successful run."
         return summarise(self._ledger, self._stop)
 
     def close(self) -> None:
@@ -374,7 +374,7 @@ class Study:
 
 # %% ../../nbs/drive/study.ipynb #c927c27f
 def load(journal: str | os.PathLike[str]) -> Result:
-    """The result of the study in a journal. It needs no simulator, and works while the study is still running.
+    """Return the result of the study in a journal. It needs no simulator, and works while the study is still running.
 
     A finished study has the figures and the verdict that were stored with it.
 

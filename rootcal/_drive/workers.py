@@ -41,7 +41,7 @@ class Runner(Protocol):
     def start(self, job: Job) -> None: ...
 
     def finished(self, *, wait: bool = True) -> Finished:
-        "The jobs that have ended, after waiting a moment for one."
+        "Return the jobs that have ended, after waiting a moment for one."
 
     def close(self) -> None:
         "Leave nothing behind."
@@ -97,12 +97,12 @@ def _run_loaded(job: Job) -> Report:
 
 
 def cannot_run(error: BaseException) -> RuntimeError:
-    "A task catches the simulator's errors itself, so any other belongs to the transport."
+    "Return a task catches the simulator's errors itself, so any other belongs to the transport."
     return RuntimeError(f"a worker could not make a run; can simulate be pickled, and imported there? {error!r}")
 
 
 class _Worker:
-    "One process."
+    "One worker process, with its connection and the run that it is making."
 
     def __init__(self, parcel: Parcel, environment: dict[str, str]) -> None:
         import loky
@@ -132,7 +132,7 @@ class _Worker:
             futures.wait([self.future], 10 * PATIENCE)  # until loky has seen it die
         self.pool.shutdown(kill_workers=True)
 
-
+# %% ../../nbs/drive/workers.ipynb #0ec0a14a
 class Local:
     "Runs jobs in processes of its own, for at most `timeout` seconds each."
 
@@ -144,7 +144,7 @@ class Local:
             threading.Thread(target=self._keep_time, daemon=True).start()
 
     def _keep_time(self) -> None:
-        "A tick that comes late shows that this process was suspended, and the rest of the job with it."
+        "Keep time. A tick that comes late shows that this process was suspended, and the rest of the job with it."
         last = time.monotonic()
         while not self._closed.wait(self._tick):
             passed, last = min(time.monotonic() - last, 2 * self._tick), time.monotonic()

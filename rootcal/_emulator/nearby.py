@@ -34,7 +34,7 @@ class Runs:
 
 @dataclass(frozen=True)
 class Plane:
-    "Arrays have an entry for each of the M outputs. They are NaN for one that the runs did not give."
+    "The M outputs near a point. Arrays have an entry for each, which is NaN if the runs did not give it."
 
     level: Array
     slopes: Array  # (d, M) on the unit cube
@@ -78,7 +78,7 @@ _GROWING = 2  # an output that changes by this factor among the runs may be bett
 
 
 def nearest(runs: Runs, point: Array, share: float) -> Array:
-    "The places of the nearest `share` of the runs, nearest first."
+    "Return the places of the nearest `share` of the runs, nearest first."
     offsets, covariance, fewest = runs.points - point, np.eye(len(point)), 4 * (len(point) + 1)
     for part in (0.5, 0.5, share):
         near = np.argsort(mahalanobis(offsets, covariance)[1], kind="stable")[: max(int(part * len(offsets)), fewest)]
@@ -112,7 +112,7 @@ def noisy_plane(runs: Runs, point: Array) -> Plane:
 
 
 def slopes_across(runs: Runs, point: Array, covariance: Array) -> Array:
-    "Slopes (d, M) over about one standard error, which is often farther than the nearest runs reach."
+    "Return slopes (d, M) over about one standard error, which is often farther than the nearest runs reach."
     offsets, near = runs.points - point, nearest(runs, point, 0.5)
     distance = mahalanobis(offsets, offsets[near].T @ offsets[near] / len(near) + covariance / 4)[1]
     used = np.union1d(near, np.flatnonzero(distance < _NEAR))
@@ -121,7 +121,7 @@ def slopes_across(runs: Runs, point: Array, covariance: Array) -> Array:
 
 
 def site_means(runs: Runs) -> dict[int, tuple[Array, int]]:
-    "For the trial at each place, the mean outputs (M,) of the trials at its point, and their number."
+    "Return for the trial at each place, the mean outputs (M,) of the trials at its point, and their number."
     site, found = np.unique(runs.points, axis=0, return_inverse=True)[1].ravel(), dict[int, tuple[Array, int]]()
     for places in np.split(np.argsort(site, kind="stable"), np.cumsum(np.bincount(site))[:-1]):
         found |= dict.fromkeys(places.tolist(), (runs.outputs_of(places).clip(-1e150, 1e150).mean(0), len(places)))
@@ -129,7 +129,7 @@ def site_means(runs: Runs) -> dict[int, tuple[Array, int]]:
 
 
 def deviations(runs: Runs, places: Array) -> Array:
-    "Independent draws (K, M) of the noise: each run against the mean of the earlier ones at its point."
+    "Return independent draws (K, M) of the noise: each run against the mean of the earlier ones at its point."
     draws, earlier = [], dict[bytes, tuple[int, Array]]()
     for place in places:
         key, output = runs.points[place].tobytes(), runs.outputs(place)

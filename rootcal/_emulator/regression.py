@@ -26,7 +26,7 @@ def off_plane(offsets: Array, values: Array, weights: Array | None = None) -> Ar
 
 # %% ../../nbs/emulator/regression.ipynb #bbe3ab70
 def mahalanobis(offsets: Array, covariance: Array) -> tuple[Array, Array]:
-    "`offsets` in units of standard errors, and their lengths."
+    "Return `offsets` in units of standard errors, and their lengths."
     size = np.sqrt(covariance.diagonal()) + 1e-14
     values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
     scaled = offsets / size @ vectors / np.sqrt(np.maximum(values, 1e-10))

@@ -18,7 +18,7 @@ from ..kernels import Kernel, correlation, length_gradient
 
 # %% ../../nbs/emulator/vector_kriging.ipynb #806ae18e
 def principal_directions(rows: Array, most: int) -> Array:
-    "Orthonormal directions (k, m) that span the leading part of `rows` (n, m), with k <= most."
+    "Return orthonormal directions (k, m) that span the leading part of `rows` (n, m), with k <= most."
     if rows.shape[1] <= len(rows):
         return np.asarray(np.linalg.svd(rows, full_matrices=False)[2][:most])
     values, vectors = np.linalg.eigh(rows @ rows.T)
@@ -27,13 +27,13 @@ def principal_directions(rows: Array, most: int) -> Array:
 
 # %% ../../nbs/emulator/vector_kriging.ipynb #53c78e3e
 def warping(lengths: Array, knee: float) -> Array:
-    "The factors that shorten residuals of these `lengths`."
+    "Return the factors that shorten residuals of these `lengths`."
     ratio = np.maximum(lengths / knee, 1)
     return np.asarray((1 + np.log(ratio)) / ratio)
 
 
 def unwarping(shortened: Array, knee: float) -> Array:
-    "The factors that undo it."
+    "Return the factors that undo it."
     ratio = np.clip(shortened / knee, 1, 200)
     return np.asarray(np.exp(ratio - 1) / ratio)
 
@@ -63,7 +63,7 @@ class Region:
 _CONSTANT = 4.0
 _RATIOS = np.geomspace(1e-11, 1e5, 65)
 
-
+# %% ../../nbs/emulator/vector_kriging.ipynb #4ba4ec19
 class VectorKriging:
     """Kriging of `values` (n, k) at `points` (n, d), in a `region` that is by default the whole cube.
 
@@ -131,22 +131,22 @@ class VectorKriging:
         return float(w @ deviance[pick] + pull @ away) / 2, gradient + pull
 
     def mean(self, at: Array) -> Array:
-        "The posterior mean (p, k) at the points `at` (p, d)."
+        "Return the posterior mean (p, k) at the points `at` (p, d)."
         return np.asarray(self._offset + self._kernel(self.region.standardised(at))[0] @ self._a)
 
     def variances(self, at: Array) -> Array:
-        "The posterior variance (p, k)."
+        "Return the posterior variance (p, k)."
         return self.predict(at)[1]
 
     def predict(self, at: Array) -> tuple[Array, Array]:
-        "The mean and the variance, for the price of one."
+        "Return the mean and the variance, for the price of one."
         x = self.region.standardised(at)
         k, prior = self._kernel(x)[0], _CONSTANT + self._linear * (x * x).sum(1) + 1
         unexplained = np.maximum(prior[:, None] - (k @ self._basis) ** 2 @ self._inverse, 0)
         return self._offset + k @ self._a, self._variance * unexplained
 
     def covariance(self, at: Array) -> Array:
-        "The posterior covariance (p, p) of the largest of the k values, over its process variance."
+        "Return the posterior covariance (p, p) of the largest of the k values, over its process variance."
         x = self.region.standardised(at)
         prior = _CONSTANT + self._linear * (x @ x.T) + correlation(self._kind, x, x, self.lengths)[0]
         explained = self._kernel(x)[0] @ self._basis
@@ -158,11 +158,11 @@ class VectorKriging:
         return np.asarray(self._variance * self._ratio)
 
     def held_out(self) -> Array:
-        "By how much (n, k) each value would be missed if it were left out and predicted from the others."
+        "Return by how much (n, k) each value would be missed if it were left out and predicted from the others."
         return np.asarray(self._a / (self._basis**2 @ self._inverse))
 
     def held_out_variances(self) -> Array:
-        "The variance (n, k) that the kriging expects of those misses."
+        "Return the variance (n, k) that the kriging expects of the misses that `held_out` gives."
         return np.asarray(self._variance / (self._basis**2 @ self._inverse))
 
     def _kernel_gradient(self, at: Array) -> Array:
@@ -171,11 +171,11 @@ class VectorKriging:
         return np.asarray((slope.T * (self._x - x) / self.lengths**2 + self._linear * self._x) / self.region.width)
 
     def jacobian(self, at: Array) -> Array:
-        "The derivatives (k, d) of the mean at the one point `at`."
+        "Return the derivatives (k, d) of the mean at the one point `at`."
         return np.asarray(self._a.T @ self._kernel_gradient(at))
 
     def jacobian_covariance(self, at: Array) -> Array:
-        "The posterior covariance (k, d, d) of each row of the Jacobian."
+        "Return the posterior covariance (k, d, d) of each row of the Jacobian."
         b = self._basis.T @ self._kernel_gradient(at)
         prior = np.diag(
             (correlation(self._kind, at[None], at[None], self.lengths)[1][0] / self.lengths**2 + self._linear)

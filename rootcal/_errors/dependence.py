@@ -96,7 +96,7 @@ def persistence(rho: Any, steps: Array) -> Array:
 
 
 def nearest_observed(used: Array, steps: Array) -> tuple[Array, Array]:
-    "For values in the order of a timeline, the last observed one of its chain, and the next; -1 if there is none."
+    "Return for each value, in order of time, the last observed one of its chain and the next; -1 if there is none."
     places, chain = np.arange(len(used)), np.cumsum(np.isinf(steps))
     before = np.maximum.accumulate(np.where(used, places, -1))
     after = np.minimum.accumulate(np.where(used, places, len(used))[::-1])[::-1] % (len(used) + 1)
@@ -105,7 +105,7 @@ def nearest_observed(used: Array, steps: Array) -> tuple[Array, Array]:
 
 
 def spans_of(used: Array, steps: Array) -> Array:
-    "For values in the order of a timeline, how many rows each observed increment covers."
+    "Return how many rows each observed increment covers, for values in order of time."
     places = np.flatnonzero(used)
     starts = np.maximum.accumulate(np.where(np.isinf(steps), np.arange(len(used)), 0))[places] - 1
     return np.asarray(places - np.maximum(starts, np.r_[-1, places[:-1]]))
@@ -113,7 +113,7 @@ def spans_of(used: Array, steps: Array) -> Array:
 # %% ../../nbs/errors/dependence.ipynb #e4445566
 @dataclass(frozen=True)
 class PersistentSums:
-    "Each array (n,) has an entry for each sum."
+    "The Kalman filter of n sums of AR(1) errors. Each array has an entry for each sum."
 
     variance: Array  # V
     left: Array  # F
@@ -123,7 +123,10 @@ class PersistentSums:
 
     @classmethod
     def of(cls, rho: float, steps: Array, spans: Array) -> Self:
-        "`steps` of time lie between the ends of the sums, and are infinite before the first of a series."
+        """Return the filter.
+
+        `steps` of time lie between the ends of the sums, and are infinite before the first of a chain.
+        """
         n, follows = spans.astype(int), np.isfinite(steps)
         r, starts = persistence(rho, np.where(follows, steps / n, 1)), n.cumsum() - n
         lags = np.arange(n.sum()) - starts.repeat(n)
@@ -138,14 +141,14 @@ class PersistentSums:
         return cls(variance, np.array(found)[:, 0], inherited, passed, np.array(found)[:, 1])
 
     def states(self, sums: Array) -> Array:
-        "The mean of each sum's last error, given the `sums` (..., n) up to it."
+        "Return the mean of each sum's last error, given the `sums` (..., n) up to it."
         bands = np.ones((2, len(self.gain)))
         bands[1] = np.roll(self.gain * self.inherited - self.passed, -1)
         sides = (self.gain * sums).reshape(-1, len(self.gain)).T
         return np.asarray(solve_banded((1, 0), bands, sides, check_finite=False).T.reshape(sums.shape))
 
     def __call__(self, z: Array) -> Array:
-        "Standardised sums (..., n), made independent."
+        "Return standardised sums (..., n), made independent."
         sums = z * np.sqrt(self.variance)
         return np.asarray((sums - self.inherited * np.roll(self.states(sums), 1, -1)) / np.sqrt(self.left))
 

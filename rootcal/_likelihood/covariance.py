@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
 
 from .._base import Array
 from .._data.labels import Axis, ShapeError, match
@@ -23,7 +22,7 @@ _MOST_ROWS = 20_000  # of a sparse matrix, which takes 3 GB once it is dense
 
 
 def _sizes(data: Observations, indexes: Sequence[int], m: int) -> list[int] | None:
-    "How many rows of a matrix (m, m) each of these series takes; None if it does not fit them."
+    "Return how many rows of a matrix (m, m) each of these series takes; None if it does not fit them."
     shapes = [data.series[i].values.shape for i in indexes]
     for leading in range(data.table and len(shapes) > 1, min(map(len, shapes)) + 1):
         sizes = [int(np.prod(shape[leading:])) for shape in shapes]
@@ -33,14 +32,14 @@ def _sizes(data: Observations, indexes: Sequence[int], m: int) -> list[int] | No
 
 
 def rows_and_blocks(data: Observations, indexes: Sequence[int], m: int) -> list[Array]:
-    "For each of these series, the row of the matrix and the block (2, values) of each value."
+    "Return for each of these series, the row of the matrix and the block (2, values) of each value."
     sizes = _sizes(data, indexes, m) or []
     found = (np.divmod(np.arange(data.series[i].values.size), size) for i, size in zip(indexes, sizes))
     return [np.array([start + row, block]) for start, (block, row) in zip(np.cumsum([0, *sizes]), found)]
 
 
 def spans_all(data: Observations, given: Any) -> bool:
-    "Whether the matrix is for all the series together, and not for each alone."
+    "Say whether the matrix is for all the series together, and not for each alone."
     if (
         len(data.series) < 2
         or np.ndim(given) != 2
@@ -52,15 +51,15 @@ def spans_all(data: Observations, given: Any) -> bool:
 
 
 def read_covariance(data: Observations, indexes: Sequence[int], given: Any) -> Array:
-    "In the order and the unit of these series. A row that no observed value needs may be NaN."
-    if issparse(given) and (rows := max(given.shape)) > _MOST_ROWS:
+    "Return the matrix in the order and the unit of these series. A row that no observed value needs may be NaN."
+    if hasattr(given, "toarray") and (rows := max(given.shape)) > _MOST_ROWS:
         raise ValueError(
             f"covariance has {rows:,} rows, which is past the limit of {_MOST_ROWS:,}. Give sigma if it is diagonal, "
             "use errors.Autocorrelated if errors persist in time, or give the matrix of one repeat"
         )
     first, units = data.series[indexes[0]], {data.series[i].unit for i in indexes}
     matrix = in_unit(
-        given.toarray() if issparse(given) else given,
+        given.toarray() if hasattr(given, "toarray") else given,
         first.unit if len(units) == 1 else None,
         "covariance",
         2,

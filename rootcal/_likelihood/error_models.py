@@ -33,7 +33,10 @@ class ErrorModels:
 
     @classmethod
     def parse(cls, given: Any, data: Observations) -> Self:
-        "Without a model, all series share one unknown scale."
+        """Read the argument `errors`, and check it against the data.
+
+        Without a model, all series share one unknown scale.
+        """
         count, joint = len(data.series), spans_all(data, getattr(given, "covariance", None))
         if isinstance(given, Mapping):
             if data.names == [None]:
@@ -62,21 +65,21 @@ class ErrorModels:
         return cls(models, shared)
 
     def in_matrix(self, data: Observations, index: int) -> Array | None:
-        "The row and the block (2, values) of each value of one series, if it has a known covariance."
+        "Return the row and the block (2, values) of each value of one series, if it has a known covariance."
         if (matrix := self.models[index].arguments.get("covariance")) is None:
             return None
         indexes = range(len(self.models)) if self.shared else [index]
         return rows_and_blocks(data, indexes, len(matrix))[index * self.shared]
 
     def of_each_value(self, data: Observations, index: int) -> Model:
-        "One series' model, with a known covariance reduced to the size of each value's error."
+        "Return one series' model, with a known covariance reduced to the size of each value's error."
         if (found := self.in_matrix(data, index)) is None:
             return self.models[index]
         sizes = np.sqrt(self.models[index].arguments["covariance"].diagonal())[found[0]]
         return errors.Normal(sizes.reshape(data.series[index].values.shape))
 
     def limited(self, data: Observations) -> Observations:
-        "The data, with each censored value at its limit."
+        "Return the data, with each censored value at its limit."
         if not any(model.traits.censored for model in self.models):
             return data
         series = [

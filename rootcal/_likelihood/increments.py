@@ -15,7 +15,7 @@ from .._errors.model import Model
 
 # %% ../../nbs/likelihood/increments.ipynb #a383e08b
 def increments(data: Observations, index: int, repeated: bool) -> Array:
-    "Of one series of totals, in its shape."
+    "Return the increments of one series of totals, in its shape."
     values, (order, steps) = data.series[index].values, data.timeline(index, repeated).order(data.used[index])
     found, totals = np.full(values.size, np.nan), values.ravel()[order]
     found[order] = totals - np.where(np.isinf(steps), 0, np.roll(totals, 1))
@@ -23,19 +23,21 @@ def increments(data: Observations, index: int, repeated: bool) -> Array:
 
 
 def spans(data: Observations, index: int, repeated: bool) -> Array:
-    "The same for one series of the data."
+    "Return how many rows each observed increment of one series covers."
     order, steps = data.timeline(index, repeated).order()
     return spans_of(data.used[index].ravel()[order], steps)
 
 
 def rows_per_step(data: Observations, index: int, repeated: bool) -> float:
-    "A step of the timeline may be that between observed totals, but their `rho` is for one row, as their `sigma` is."
+    "Return how many rows one step of the timeline covers. `rho` and `sigma` are for one row."
     follows = np.isfinite(steps := data.timeline(index, repeated).order(data.used[index])[1])
     return float(spans(data, index, repeated)[follows].min() / max(steps.min(), 1)) if follows.any() else 1.0
 
 # %% ../../nbs/likelihood/increments.ipynb #57b505dd
 def filled(data: Observations, index: int, repeated: bool, values: Array) -> Array:
-    "`values`, of the series' shape, where each NaN in a gap has become the value of the total that ends the gap."
+    """Return `values`, of the series' shape, where each NaN in a gap has become the value of the total that ends the
+    gap.
+    """
     order, steps = data.timeline(index, repeated).order()
     found, ends = np.array(values, float).ravel(), nearest_observed(data.used[index].ravel()[order], steps)[1]
     lacking = np.isnan(found[order]) & (ends >= 0)
@@ -44,7 +46,7 @@ def filled(data: Observations, index: int, repeated: bool, values: Array) -> Arr
 
 
 def over_gaps(data: Observations, index: int, repeated: bool, values: Array, power: int = 1) -> Array:
-    "`values`, with that of each total replaced by a mean over the rows that its increment covers."
+    "Return `values`, with that of each total replaced by a mean over the rows that its increment covers."
     order, counts = data.timeline(index, repeated).order()[0], spans(data, index, repeated)
     found, ends = filled(data, index, repeated, values).ravel(), np.flatnonzero(data.used[index].ravel()[order])
     starts = counts.cumsum() - counts
@@ -55,7 +57,9 @@ def over_gaps(data: Observations, index: int, repeated: bool, values: Array, pow
 
 
 def for_gaps(data: Observations, index: int, repeated: bool, model: Model) -> tuple[Model, Array]:
-    "The model of the increments and their weights, alike for all the rows of a gap and with the same variance in sum."
+    """Return the model of the increments and their weights, alike for all the rows of a gap and with the same variance
+    in sum.
+    """
     given = data.given_weights[index]
     sizes = 1 / np.where(given > 0, given, np.nan)
     weights, values = 1 / over_gaps(data, index, repeated, sizes, 2), {}

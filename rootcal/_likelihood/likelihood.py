@@ -22,7 +22,7 @@ from .._errors.model import Model
 # %% ../../nbs/likelihood/likelihood.ipynb #a0c3b5f9
 @dataclass(frozen=True)
 class Term:
-    "Arrays have an entry for each observation, in order of time. For running totals, each is an increment."
+    "Observations under one error model. Arrays are in order of time, and for running totals hold increments."
 
     series: tuple[int, ...]  # which ones it covers
     given: Model  # the model, with None for what is unknown
@@ -71,7 +71,7 @@ class Term:
 
     @cached_property
     def side(self) -> Array:
-        "1 where a value is censored at a lower limit, -1 at an upper one, and otherwise 0."
+        "The side of each value: 1 if it is censored at a lower limit, -1 at an upper one, and otherwise 0."
         return self.given.limited(self.observed)[1]
 
     @cached_property

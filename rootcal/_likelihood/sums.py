@@ -15,13 +15,13 @@ _STEEPEST = 3.0  # a rate of growth from row to row
 
 
 def evenness(sums: Array, spans: Array, steps: Array) -> Array:
-    "The effective number of each of these positive `sums`, as a share of its rows."
+    "Return the effective number of each of these positive `sums`, as a share of its rows."
     own, follows = np.arange(len(sums)), np.isfinite(steps)
     before, after = own - follows, own + np.roll(follows, -1)
     middles, low, high = spans.cumsum() - spans / 2, np.full(len(sums), -_STEEPEST), np.full(len(sums), _STEEPEST)
 
     def log_first_row(rate: Array, which: Array) -> Array:
-        "Where a curve that grows at this `rate` and has that sum would start, up to a term in the rate alone."
+        "Return where a curve that grows at this `rate` and has that sum would start, up to a term in the rate alone."
         half = abs(rate) * spans[which] / 2
         return np.asarray(np.log(sums[which]) - rate * middles[which] - half - np.log(-np.expm1(-2 * half)))
 

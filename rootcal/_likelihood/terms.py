@@ -21,7 +21,7 @@ from .sums import evenness
 
 # %% ../../nbs/likelihood/terms.ipynb #28777bb3
 def _term(data: Observations, stated: ErrorModels, index: int, repeated: bool, places: Array, width: int) -> Term:
-    "`width` is the number of outputs, with the increments of earlier series."
+    "Return the term of one series. `width` is the number of outputs, with the increments of earlier series."
     series, model = data.series[index], stated.of_each_value(data, index)
     kept, steps = data.timeline(index, repeated).order(data.used[index])
     each_row = series.values.size // max(data.rows, 1)
@@ -64,7 +64,7 @@ def _correlated(term: Term, data: Observations, layout: Layout, stated: ErrorMod
 
 
 def terms_of(data: Observations, layout: Layout, stated: ErrorModels) -> list[Term]:
-    "A term for each series that has a value to fit, or one for them all."
+    "Return a term for each series that has a value to fit, or one for them all."
     places, terms = data.places(layout), []
     width = 1 + max(each.max(initial=-1) for each in places)
     for index in [index for index, used in enumerate(data.used) if used.any()]:
@@ -74,14 +74,16 @@ def terms_of(data: Observations, layout: Layout, stated: ErrorModels) -> list[Te
 
 
 def with_increments(terms: list[Term], outputs: Array) -> Array:
-    "One trial's `outputs`, and then the increments of any running totals."
+    "Return one trial's `outputs`, and then the increments of any running totals."
     pairs = [term.pairs for term in terms if term.pairs is not None]
     found = [outputs[ends] - np.where(starts < 0, 0, outputs[starts]) for ends, starts in pairs]
     return np.hstack([outputs, *found]) if found else outputs
 
 # %% ../../nbs/likelihood/terms.ipynb #ae33f8a6
 def table_of(terms: list[Term]) -> tuple[Array, Array, Array, Array]:
-    "The m outputs that were observed, their series, how often each was, and the values (R, m), with means in the gaps."
+    """Return the m outputs that were observed, their series, how often each was, and the values (R, m), with means in
+    the gaps.
+    """
     where, copy, observed, owner = (
         np.hstack([getattr(term, name) for term in terms]) for name in ("where", "copy", "observed", "owner")
     )

@@ -22,7 +22,7 @@ _FOLDS = 10
 
 
 def _tamed(draws: Array) -> Array:
-    "`draws`, with the louder half scaled down to the median, so that a few wild runs do not set the weights."
+    "Return `draws`, with the louder half scaled down to the median, so that a few wild runs do not set the weights."
     variances = (draws**2).mean(0)
     loudness = np.sqrt((draws**2 / (variances + _QUIETEST * variances.mean() + 1e-300)).mean(1))
     if not (usual := np.median(loudness)):
@@ -34,7 +34,7 @@ def _tamed(draws: Array) -> Array:
 
 
 def memory_of(z: Array, series: Array) -> Array:
-    "Each output's correlation (m,) with the one before it in its series, from standardised draws `z` (K, m)."
+    "Return each output's correlation (m,) with the one before it in its series, from standardised draws `z` (K, m)."
     follows = np.diff(series, prepend=-1) == 0
     memory = (z * np.roll(z, 1, 1)).mean(0) * follows
     chance = np.mean((1 - memory**2) ** 2) / len(z)
@@ -43,7 +43,10 @@ def memory_of(z: Array, series: Array) -> Array:
 
 
 def _held_out_variances(draws: Array, m: int) -> Array:
-    "The variance along each principal direction, largest first, then along any other. `draws` span part of m outputs."
+    """Return the variance along each principal direction, largest first, then along any other.
+
+    `draws` span part of m outputs.
+    """
     count = len(draws)
     folds, kept = np.arange(count) % _FOLDS, min(m, count - -(-count // _FOLDS))
     sums = np.zeros(kept)
@@ -55,7 +58,7 @@ def _held_out_variances(draws: Array, m: int) -> Array:
     sizes = np.r_[np.ones(kept), max(m - kept, 1e-9)]
     return isotonic_regression(np.r_[sums, rest] / count, weights=sizes, increasing=False).x + _LEAST_VARIANCE
 
-
+# %% ../../nbs/likelihood/whitening.ipynb #04bbcae5
 @dataclass(frozen=True)
 class Whitening:
     scale: Array  # (m,)
@@ -70,7 +73,10 @@ class Whitening:
 
     @classmethod
     def of(cls, draws: Array, series: Array, fallback: Array, *, by_series: bool = False) -> Self:
-        "From independent `draws` (K, m) with a mean of zero. A `series` without noise gets the scale `fallback`."
+        """Learn it from independent `draws` (K, m) with a mean of zero.
+
+        A `series` without noise gets the scale `fallback`.
+        """
         draws = _tamed(draws / fallback) * fallback
         variances, group = ((draws / fallback) ** 2).mean(0), np.unique(series, return_inverse=True)[1]
         usual = (np.bincount(group, variances) / np.bincount(group))[group]

@@ -42,14 +42,14 @@ class Marginal:
 
     @classmethod
     def around(cls, term: Term, expected: Array, depth: float) -> "Marginal":
-        "The nodes reach as far as the likelihood of the output `expected` stays within `depth` of its peak."
+        "Return the nodes reach as far as the likelihood of the output `expected` stays within `depth` of its peak."
         term = fitted(term, expected)
         if not (names := [name for name in term.given.unknowns if name != term.model.traits.divisor]):
             return cls([term], np.zeros(1), {})
         ends, kinds = {name: found[1:] for name, found in ranges(term, expected).items()}, term.given.kinds
 
         def close_in(names: list[str], depth: float, *, linear: bool) -> "Marginal":
-            "Each grid covers the part of the last that matters."
+            "Return the marginal on a grid that covers the part of the last one that matters."
             count = _NODES[len(names)]
             found = cls._on(
                 term, {name: _grid(*ends[name], count, linear=linear and kinds[name].may_be_zero) for name in names}
@@ -75,18 +75,18 @@ class Marginal:
         return next((name for name in self.nodes[0].given.unknowns if name not in self.grids), "")
 
     def squares(self, expected: Array) -> Array:
-        "The sum of squared residuals (p, g) of the outputs `expected` (p, n)."
+        "Return the sum of squared residuals (p, g) of the outputs `expected` (p, n)."
         return np.column_stack([(residuals(node, expected) ** 2).sum(1) for node in self.nodes])
 
     def at_nodes(self, squares: Array) -> Array:
-        "The log likelihood (p, g), from the sums of `squares`."
+        "Return the log likelihood (p, g), from the sums of `squares`."
         n = len(self.where)
         return np.asarray(
             self.offsets - (n * np.log(squares.clip(_LEAST_SQUARE * n)) if self._divisor else squares) / 2
         )
 
     def draw_unknowns(self, squares: Array, rng: np.random.Generator) -> dict[str, Array]:
-        "One draw of each unknown for each row of `squares` (p, g)."
+        "Return one draw of each unknown for each row of `squares` (p, g)."
         first, n = self.nodes[0], len(self.where)
         picks = (self.at_nodes(squares) + rng.gumbel(size=squares.shape)).argmax(1)
         found = {}
@@ -99,16 +99,16 @@ class Marginal:
             found[self._divisor] = first.estimates[self._divisor] * np.sqrt(picked / rng.chisquare(n, len(picks)))
         return found
 
-
+# %% ../../nbs/posterior/density.ipynb #ce598b60
 def _grid(low: float, high: float, count: int, *, linear: bool) -> Array:
-    "Logarithms, which if `linear` are of the middles of equal cells."
+    "Return `count` logarithms from `low` to `high`, which if `linear` are those of the middles of equal cells."
     return (
         np.log(np.linspace(np.exp(low), np.exp(high), 2 * count + 1)[1::2]) if linear else np.linspace(low, high, count)
     )
 
 
 def residuals(term: Term, expected: Array) -> Array:
-    "Kept finite, even when they are squared."
+    "Return the residuals of `term`, clipped so that their squares are finite."
     with np.errstate(over="ignore"):
         return np.asarray(term.residual(expected).clip(-1e60, 1e60))
 
@@ -125,13 +125,13 @@ class Density:
 
     @classmethod
     def around(cls, terms: list[Term], priors: Sequence[Prior], space: Parameters, outputs: Array) -> Self:
-        "`outputs` are those of the best run."
+        "Return the density whose grids of unknowns lie round the `outputs` of the best run."
         depth = 2 * depth_of(len(space.free))
         marginals = [Marginal.around(term, outputs[term.where], depth) for term in terms]
         return cls(marginals, priors, space, [each.squares(outputs[None, each.where])[0] for each in marginals])
 
     def widened(self, squares: list[Array]) -> list[Array]:
-        "`squares` with a smaller rise. A power of the likelihood would give long tails if sigma is unknown."
+        "Return `squares` with a smaller rise. A power of the likelihood would give long tails if sigma is unknown."
         if self.widening == 1:
             return squares
         return [best + (each - best) / self.widening**2 for best, each in zip(self.best, squares)]
@@ -147,20 +147,22 @@ class Density:
         return np.asarray(stated + np.log(theta[:, self._logged]).sum(1) + self.space.log_volume(points))
 
     def prior_residuals(self, points: Array) -> list[Array]:
-        "Each prior's (p,)."
+        "Return each prior's residuals (p,) at `points`."
         theta = self.space.theta(points, rounded=False)
         return [prior.residuals(theta[:, prior.index]) for prior in self.priors]
 
     def of_squares(self, points: Array, squares: list[Array]) -> Array:
-        "Its logarithm (p,) at `points` (p, d), where each term has these sums of `squares` (p, g)."
+        "Return the log density (p,) at `points` (p, d), where each term has these sums of `squares` (p, g)."
         logs = (marginal.at_nodes(each) for marginal, each in zip(self.marginals, self.widened(squares)))
         return np.asarray(self.log_prior(points) + sum(logsumexp(a, 1) if a.shape[1] > 1 else a[:, 0] for a in logs))
 
     def of_outputs(self, points: Array, outputs: Array) -> Array:
-        "The same where the simulator gave these `outputs` (p, M)."
+        "Return the log density (p,) at `points` (p, d), where the simulator gave these `outputs` (p, M)."
         return self.of_squares(points, [marginal.squares(outputs[:, marginal.where]) for marginal in self.marginals])
 
 
 def depth_of(d: int) -> float:
-    "How far below its peak the log density of a normal distribution stays, but for one draw in a thousand or so."
+    """Return how far below its peak the log density of a normal distribution stays, but for one draw in a thousand or
+    so.
+    """
     return float(d / 2 + 3 * np.sqrt(d / 2) + 3)

@@ -19,7 +19,7 @@ from .sampler import Mixture
 
 # %% ../../nbs/posterior/design.ipynb #6e820dac
 def greedy_picks(covariance: Array, worth: Array, known: int, count: int) -> list[int]:
-    """The `count` points that keep the most `worth`, each given the first `known` points and the earlier picks.
+    """Return the `count` points that keep the most `worth`, each given the first `known` points and the earlier picks.
 
     A point's worth falls with its variance.
     """
@@ -51,7 +51,10 @@ class Widened:
         self._widened = self._widen(self.points)
 
     def _widen(self, points: Array) -> Array:
-        "Far from the peak it falls as fast as the posterior, whose tails may be too heavy to widen."
+        """Return the widened log density.
+
+        Far from the peak it falls as fast as the posterior, whose tails may be too heavy to widen.
+        """
         fall = self.model.log_density(points, LIKELY_TO_FAIL) - self.model.heights.max()
         return np.asarray(np.minimum(_POWER * fall, fall + depth_of(points.shape[1])))
 
@@ -65,7 +68,7 @@ class Widened:
 
 
 class Design(Widened):
-    "The same for a deterministic simulator, whose runs go where the metamodel is least sure."
+    "Widened draws for a deterministic simulator, whose runs go where the metamodel is least sure."
 
     model: Metamodel
 
@@ -80,12 +83,12 @@ class Design(Widened):
 
     @cached_property
     def error(self) -> float:
-        "The same over the posterior itself."
+        "The mean over the posterior itself of the standard deviation of the log density."
         weights = softmax(self.model.log_density(self.points) - self._widened)
         return float(weights @ self._errors)
 
     def _peak(self, best: Array) -> Array:
-        "The metamodel's best fit (1, d), from the best run; none if it promises too little."
+        "Return the metamodel's best fit (1, d), from the best run; none if it promises too little."
         model = self.model
         peak = model.descend(model.residuals, best)[None]
         here, there = (model.residuals(np.vstack([best, peak])) ** 2).sum(1)
@@ -98,7 +101,7 @@ class Design(Widened):
         return points[greedy_picks(model.kriging.covariance(points), worth, len(taken), count)]
 
     def design(self, best: Array, under_way: Array, count: int) -> Array:
-        "The next `count` points to run."
+        "Return the next `count` points to run."
         model = self.model
         unsure = self.rng.permutation(self.points[abs(model.failing(self.points) - 0.5) < LIKELY_TO_FAIL - 0.5])
         points = np.vstack([self._peak(best), unsure[: round(count * min(3 * len(unsure) / PARTICLES, 0.5))]])

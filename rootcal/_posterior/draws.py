@@ -20,13 +20,16 @@ from .sampler import Mixture, Population
 
 # %% ../../nbs/posterior/draws.ipynb #23617e1b
 def to_cube(z: Array, levels: Array) -> Array:
-    "Points that can be run. A standard normal `z` gives the flat prior, with an equal share for each whole number."
+    """Return points that can be run.
+
+    A standard normal `z` gives the flat prior, with an equal share for each whole number.
+    """
     u = ndtr(z)
     return np.where(levels > 0, np.minimum(np.floor(u * levels), levels - 1) / np.maximum(levels - 1, 1), u) + 0.0
 
 
 def _laplace(model: Surrogate, point: Array, levels: Array) -> tuple[Array, Array]:
-    "The mean and the Cholesky factor, on the normal scale, of the Gauss-Newton approximation at `point`."
+    "Return the mean and the Cholesky factor, on the normal scale, of the Gauss-Newton approximation at `point`."
     cell = np.where(levels > 0, 1 / np.maximum(levels, 1), 0)
     slopes = model.jacobian(point) / (1 - cell)
     inset = np.minimum(0.5 / (np.linalg.norm(slopes, axis=0) + 1e-300), 0.05) * (levels == 0) + 1e-15  # from a bound
@@ -42,7 +45,9 @@ _FLAT_SHARE = 0.1  # of the starting mixture: the whole box
 
 
 def starting_mixture(model: Surrogate) -> Mixture:
-    "A component at each good run that the better ones do not cover, so that every mode that was run has particles."
+    """Return a component at each good run that the better ones do not cover, so that every mode that was run has
+    particles.
+    """
     levels, d = model.density.space.levels, model.runs.points.shape[1]
     order = model.used[np.argsort(model.depths[model.used], kind="stable")]
     points = model.runs.points[order[: max((model.depths[order] < NEAR).sum(), 1)]]
@@ -58,13 +63,13 @@ def starting_mixture(model: Surrogate) -> Mixture:
 def populate(
     model: Surrogate, log_density: Callable[[Array], Array], start: Mixture, count: int, rng: np.random.Generator
 ) -> Population:
-    "Particles on the normal scale, for a `log_density` on the cube."
+    "Return particles on the normal scale, for a `log_density` on the cube."
     levels = model.density.space.levels
     return Population(lambda z: log_density(to_cube(z, levels)) - (z**2).sum(1) / 2, start, count, rng)
 
 # %% ../../nbs/posterior/draws.ipynb #db659534
 def distance(first: Array, second: Array) -> float:
-    "The largest Kolmogorov-Smirnov distance between the same column of two samples."
+    "Return the largest Kolmogorov-Smirnov distance between the same column of two samples."
     from scipy.stats import ks_2samp  # slow to import
 
     return float(np.max(ks_2samp(first, second, method="asymp").statistic))
@@ -76,13 +81,13 @@ _GAP = 0.5  # standard deviations without a draw
 
 
 def _sides(values: Array) -> Array:
-    "How many wide gaps among `values` lie below each."
+    "Return how many wide gaps among `values` lie below each."
     ordered = np.sort(values)
     return np.searchsorted(ordered[:-1][np.diff(ordered) > _GAP], values)
 
 
 def modes_of(z: Array, logs: Array) -> Array:
-    "The number of the separate group in which each of the draws `z` lies. `logs` are their densities."
+    "Return the number of the separate group in which each of the draws `z` lies. `logs` are their densities."
     stride = max(len(z) // 1000, 1)
     unique = stride * np.unique(z[::stride], axis=0, return_index=True)[1]
     z = (z - z.mean(0)) / (z.std(0) + 1e-300)
@@ -95,7 +100,7 @@ def modes_of(z: Array, logs: Array) -> Array:
 
 
 def mode_shares(z: Array, logs: Array) -> tuple[float, ...]:
-    "The shares of those groups, largest first."
+    "Return the share of each separate group of the draws `z`, largest first."
     shares = np.bincount(modes_of(z, logs)) / len(z)
     return tuple(sorted(shares[shares >= _LEAST_MODE].tolist(), reverse=True))
 
@@ -106,7 +111,9 @@ _MOST_MOVES = 24
 
 
 def sample(model: Surrogate, start: Mixture, rng: np.random.Generator) -> tuple[Array, float, tuple[float, ...]]:
-    "Draws on the cube from two independent populations, the distance between those, and the shares of the modes."
+    """Return draws on the cube from two independent populations, the distance between those, and the shares of the
+    modes.
+    """
     pair = [populate(model, model.log_density, start, DRAWS // 2, rng) for _ in range(2)]
     for moves in range(_MOST_MOVES):
         for population in pair:

@@ -22,14 +22,17 @@ _PILED = 0.15  # of the draws, beside a bound: a normal distribution that is cut
 
 
 def covering(draws: Array, point: Array) -> Array:
-    "The covariance (d, d) whose intervals round `point` each hold 95% of the `draws`."
+    "Return the covariance (d, d) whose intervals round `point` each hold 95% of the `draws`."
     size, centred = np.quantile(abs(draws - point), 0.95, axis=0) / 1.96, draws - draws.mean(0)
     unit = centred / (np.linalg.norm(centred, axis=0) + 1e-300)
     return np.asarray(np.where(np.eye(len(point)), 1, unit.T @ unit) * np.outer(size, size))
 
 
 def answer_of(model: Synthetic, draws: Array) -> Array:
-    "The median of the `draws`, or the nearest likely one if they bend round it. Against a bound, it is their peak."
+    """Return the median of the `draws`, or the nearest likely one if they bend round it.
+
+    Against a bound, it is their peak.
+    """
     logs, peak, median = model.log_density(draws), model.peak(draws), np.quantile(draws, 0.5, 0, method="nearest")
     width = np.ptp(np.quantile(draws, [0.25, 0.75], 0), axis=0) + 1e-300
     if (np.isin(peak, (0, 1)) & (np.mean(abs(draws - peak) < width / 4, 0) > _PILED) & (draws.std(0) < WIDE)).any():
@@ -40,7 +43,10 @@ def answer_of(model: Synthetic, draws: Array) -> Array:
 
 
 def spread_of(model: Synthetic, draws: Array, point: Array) -> Spread:
-    "A parameter is undetermined if the slopes at the peak leave it open, or if the `draws` fill its range."
+    """Return the error bars that the `draws` give.
+
+    A parameter is undetermined if the slopes at the peak leave it open, or if the `draws` fill its range.
+    """
     finite, flat = covering(draws, point), invert(model.jacobian(point), least=1e-8).spread(np.inf, variance=1).loose
     unknown = np.isin(range(len(point)), [j for group in flat for j in group])
     loose = (*flat, *((j,) for j in np.flatnonzero((draws.std(0) > WIDE) & ~unknown).tolist()))
@@ -55,14 +61,14 @@ _CURVED = 2  # one that is longer by more is too far from an ellipse
 
 
 def stretch(distances: list[float]) -> float:
-    "The factor by which a 95% interval must grow, if its ends lie at these `distances` from the answer."
+    "Return the factor by which a 95% interval must grow, if its ends lie at these `distances` from the answer."
     holds = ndtr(-np.outer(_STRETCHES, distances)).sum(1) <= 0.05
     factor = float(_STRETCHES[holds.argmax() if holds.any() else -1])
     return factor if factor > _CHANCE else 1.0
 
 
 def _distances(model: Synthetic, answer: Array, spread: Spread, j: int) -> list[float]:
-    "To those ends of the interval of parameter `j` that lie within its bounds. An integer has none."
+    "Return the distances to those ends of parameter `j`'s interval that lie within its bounds. An integer has none."
     assert spread.finite is not None
     half, continuous = half_widths(spread)[j], model.density.space.levels == 0
     if not (continuous[j] and 0 < half < 1):
@@ -78,7 +84,7 @@ def _distances(model: Synthetic, answer: Array, spread: Spread, j: int) -> list[
 
 
 def tested(fit: Fit, model: Synthetic) -> Fit:
-    "The search's `fit`, with its intervals lengthened where the `model` shows that they must be."
+    "Return the search's `fit`, with its intervals lengthened where the `model` shows that they must be."
     spread = fit.spread
     if spread.covariance is None or spread.finite is None or model.own_error(fit.point[None], model.share) > _MOST_OWN:
         return fit

@@ -33,6 +33,7 @@ _DISTRUST = 4  # the power of its depth that a run gets as noise
 _KNEE = 30  # times the longest residual near the peak: longer ones are warped
 _TUNING = 12  # evaluations of the likelihood for the length scales, from where they last were
 _ROUGH = 5  # times the variance of the trend: with fewer runs, a smooth output cannot be told from a rough one
+_OPEN = 0.5  # of its range: draws of a parameter that span more leave it open
 _SMOOTH = 0.01  # of the variance of one error: less scatter changes no posterior
 
 
@@ -55,7 +56,7 @@ class Runs:
 
 
 def _thinned(order: Array, *coordinates: Array) -> Array:
-    "The first of `order`, less each that lies in a heap with an earlier one in all the `coordinates`."
+    "Return the first of `order`, less each that lies in a heap with an earlier one in all the `coordinates`."
     order = order[: 3 * _MOST_RUNS]
     close = np.all([cdist(each[order], each[order]) < _HEAP for each in coordinates], 0)
     kept = np.zeros(len(order), bool)
@@ -89,7 +90,7 @@ class _Projection:
         self.ideal = -np.linalg.solve(self.root.T, np.linalg.solve(self.root, middle[0, 1:]))  # the best values
 
     def squares(self, values: Array, variances: Array) -> Array:
-        "The expected sum of squares (p, g)."
+        "Return the expected sum of squares (p, g)."
         padded = np.column_stack([np.ones(len(values)), values])
         own = variances @ self.forms.diagonal(0, 1, 2)[:, 1:].T
         return np.asarray(np.einsum("gpk,pk->pg", padded @ self.forms, padded) + own)
@@ -110,15 +111,15 @@ class Surrogate(ABC):
 
     @abstractmethod
     def log_density(self, points: Array, veto: float = 0.5) -> Array:
-        "The expected log density, which counts the kriging's variance against a point."
+        "Return the expected log density, which counts the kriging's variance against a point."
 
     @abstractmethod
     def log_mean_density(self, points: Array) -> Array:
-        "The logarithm of the expected density, which gives a point the benefit of the doubt."
+        "Return the logarithm of the expected density, which gives a point the benefit of the doubt."
 
     @abstractmethod
     def residuals(self, points: Array) -> Array:
-        "Values (p, k) whose sum of squares is the loss, with the priors, less a constant."
+        "Return values (p, k) whose sum of squares is the loss, with the priors, less a constant."
 
     def squares(self, points: Array) -> list[Array]:
         "Return the expected sum of squares (p, g) of each term of the density."
@@ -130,7 +131,7 @@ class Surrogate(ABC):
         return VectorKriging(points, values, region, effort=effort, noise=self.noise, logs=logs, kernel="rbf")
 
     def failing(self, points: Array) -> Array:
-        "The vote (p,) of the nearest runs, from 0 to 1, that a run here would fail."
+        "Return the vote (p,) of the nearest runs, from 0 to 1, that a run here would fail."
         if not self.runs.in_regions:
             return np.zeros(len(points))
         tried = np.vstack([self.runs.failed[-_MOST_RUNS:], self.runs.points[self.used]])
@@ -139,24 +140,24 @@ class Surrogate(ABC):
         )
 
     def meets_failures(self, draws: Array) -> bool:
-        "Whether a region of failures cuts off the posterior of these `draws`."
+        "Say whether a region of failures cuts off the posterior of these `draws`."
         if not self.runs.in_regions:
             return False
         return bool(self.log_density(self.runs.failed, veto=1).max() > np.quantile(self.log_density(draws), 0.02))
 
     def jacobian(self, point: Array, residuals: Function | None = None) -> Array:
-        "Of `residuals` (k, d), by differences toward the middle of the cube."
+        "Return the Jacobian (k, d) of `residuals`, by differences toward the middle of the cube."
         steps = np.where(point < 0.5, 1, -1) * np.maximum(1e-4 * self._scale, self.density.space.whole_step)
         found = (residuals or self.residuals)(np.vstack([point, point + np.diag(steps)]))
         return np.asarray((found[1:] - found[0]).T / steps)
 
     def local_covariance(self, peak: Array) -> Array:
-        "The Gauss-Newton approximation (d, d), in which the flat prior has its variance of 1/12."
+        "Return the Gauss-Newton approximation (d, d), in which the flat prior has its variance of 1/12."
         slopes = self.jacobian(peak)
         return np.linalg.pinv(slopes.T @ slopes + 12 * np.eye(len(peak)), rcond=0, hermitian=True)
 
     def peak(self, draws: Array) -> Array:
-        "The likeliest point (d,): that of the `draws`, then of ever smaller copies of them round it."
+        "Return the likeliest point (d,): that of the `draws`, then of ever smaller copies of them round it."
         best, offsets = draws[self.log_density(draws).argmax()], draws[:200] - draws.mean(0)
         for size in (0.5, 0.25, 0.1, 0.05):
             tries = np.vstack([best, (best + size * offsets * (self.density.space.levels == 0)).clip(0, 1)])
@@ -164,13 +165,13 @@ class Surrogate(ABC):
         return np.asarray(best)
 
     def descend(self, residuals: Function, start: Array, reach: Array | float = 1.0) -> Array:
-        "To the nearest best fit (d,) of these `residuals`, within `reach` of the `start`."
+        "Return the nearest best fit (d,) of these `residuals`, within `reach` of the `start`."
         box, slopes = np.clip([start - reach, start + reach], 0, 1), partial(self.jacobian, residuals=residuals)
         return best_fit(residuals, slopes, start, box, scale=np.ones(len(start)), levels=self.density.space.levels)
 
 
 def distrust(depths: Array) -> Array:
-    "The noise that runs at these `depths` are given, so that far ones do not spoil the kriging near the peak."
+    "Return the noise that runs at these `depths` are given, so that far ones do not spoil the kriging near the peak."
     return np.asarray(1 + depths.clip(0, 1e3) ** _DISTRUST)
 
 # %% ../../nbs/posterior/metamodel.ipynb #4972877a
@@ -218,7 +219,7 @@ class Metamodel(Surrogate):
         return np.asarray(self.density.of_squares(points, squares) - penalty)
 
     def errors(self, points: Array) -> Array:
-        "The standard deviation (p,) of the log density, as the kriging sees it."
+        "Return the standard deviation (p,) of the log density, as the kriging sees it."
         values, variances = self.kriging.predict(points)
         variances = variances * self._weights
         return np.asarray(np.sqrt((variances * (self._weights * (values - self._ideal) ** 2 + variances / 2)).sum(1)))
@@ -229,12 +230,18 @@ class Metamodel(Surrogate):
         return np.column_stack([*weighed, *self.density.prior_residuals(points)])
 
     def is_rough(self, draws: Array) -> bool:
-        "Whether the runs scatter round the kriging by far more than it is unsure of the trend at these `draws`."
+        "Say whether the runs scatter round the kriging by far more than it is unsure of the trend at these `draws`."
         own = self.kriging.variances(draws).mean(0)
         return bool(self.kriging.nuggets @ self._weights > max(_ROUGH * own @ self._weights, _SMOOTH))
 
+    def trend_will_do(self, draws: Array) -> bool:
+        "Say whether the output is rough round a trend that determines every parameter, so that it may be smoothed."
+        return self.is_rough(draws) and bool(np.ptp(np.quantile(draws, [0.005, 0.995], axis=0), axis=0).max() < _OPEN)
+
     def roughness(self, peak: Array) -> float:
-        "The variance that the kriging's misses of held-out runs add to a fit, as a share of what the errors give it."
+        """Return the variance that the kriging's misses of held-out runs add to a fit, as a share of what the errors
+        give it.
+        """
         parts = np.split(self.kriging.held_out()[self.depths[self.used] < NEAR], self._ends, 1)
         misses, slopes = np.hstack([each @ part.root for each, part in zip(parts, self._parts)]), self.jacobian(peak)
         inverse = self.local_covariance(peak)

@@ -27,7 +27,7 @@ _DISTRUST = 0.1  # of a site's distance from the data: its error, beyond that of
 _NEIGHBOURS = 10  # sites over which the variance of a run is smoothed
 _KNEE = 3  # times the length of the longer near means: beyond it they are warped
 
-
+# %% ../../nbs/posterior/neighbourhood.ipynb #d5fe362a
 @dataclass(frozen=True)
 class Neighbourhood:
     "The T trials that have worked, at n sites, and how near each is to the answer."
@@ -52,7 +52,7 @@ class Neighbourhood:
         return cls(trials, site_of, evidence.points[sites], distance / reach, evidence.setting.whole_step)
 
     def within(self, reach: float) -> Array:
-        "A weight (n,) for each site, which falls from 1 to 0 about that distance."
+        "Return a weight (n,) for each site, which falls from 1 to 0 about that distance."
         return np.asarray(1 / (1 + (self.distances / reach) ** 4))
 
     @cached_property
@@ -84,40 +84,47 @@ class Neighbourhood:
         return float(self.nearness @ (self.counts - 1))
 
     def means(self, values: Array) -> Array:
-        "Of `values` (T, k) at each site."
+        "Return the mean (n, k) of `values` (T, k) at each site."
         return np.asarray(np.add.reduceat(values, np.cumsum(self.counts) - self.counts) / self.counts[:, None])
 
     def deviations(self, values: Array) -> Array:
-        "From those means, weighted so that their squares add up to the variance of one run near the answer."
+        """Return how `values` differ from their site's mean, weighted so that their squares add up to one run's
+        variance.
+        """
         return np.asarray((values - self.means(values)[self.site_of]) * np.sqrt(self.weights / self.dof)[:, None])
 
     def variances(self, values: Array) -> Array:
-        "Of one run (n,) at each site, averaged over the k `values`."
+        "Return the variance (n,) of one run at each site, averaged over the k `values`."
         squares = self.means((values - self.means(values)[self.site_of]) ** 2).mean(1) * self.counts
         return smoothed_variance(self.points / self.scale, self.counts - 1, squares, _NEIGHBOURS)
 
     def noise(self, values: Array) -> Array:
-        "The variance (n,) of each site's mean, for `values` in units of their noise. One may be quiet by chance."
+        """Return the variance (n,) of each site's mean, for `values` in units of their noise.
+
+        One may be quiet by chance.
+        """
         return np.asarray(self.variances(values).clip(0.3) / self.counts)
 
     def plane(self, values: Array, point: Array) -> tuple[Array, Array, float]:
-        "Of `values` (T, k): its level (k,) at `point`, its slopes (k, d), and what noise adds to the level's square."
+        """Return the level (k,) of `values` (T, k) at `point`, their slopes (k, d), and what noise adds to the level's
+        square.
+        """
         solve = regress(self.points - point, np.sqrt(self.nearness * self.counts))[1]
         terms, noise = solve @ self.means(values), np.sum(self.deviations(values) ** 2)
         return terms[0], terms[1:].T, float(noise * solve[0] ** 2 @ (1 / self.counts))
 
     def krige(self, means: Array, noise: Array, *, dof: float, effort: int) -> VectorKriging:
-        "`noise` (n,) is the variance of the `means` (n, k), known with `dof` degrees of freedom."
+        "Krige the `means` (n, k), whose variance `noise` (n,) is known with `dof` degrees of freedom."
         region = Region.spread(self.origin, self.scale)
         return VectorKriging(self.points, means, region, effort=effort, noise=noise, level=1.0, dof=dof)
 
     def krige_runs(self, values: Array) -> VectorKriging:
-        "Stochastic kriging of `values` (T, k), which are in units of their noise, and about zero at the answer."
+        "Krige the runs' `values` (T, k), which are in units of their noise, and about zero at the answer."
         means = self.means(values)
         return self.krige(means, self.noise(values) + _DISTRUST**2 * (means**2).sum(1), dof=0, effort=16)
 
     def warped(self, values: Array) -> Array:
-        "The same `values`, shortened at the sites where they explode."
+        "Return `values` (T, k), shortened at the sites where they explode."
         lengths = np.linalg.norm(self.means(values), axis=1)
         knee = _KNEE * np.hypot(np.quantile(lengths[self.nearness >= 0.5], 0.9), 2)
         return np.asarray(values * warping(lengths, knee)[self.site_of, None])

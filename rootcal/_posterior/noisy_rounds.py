@@ -42,14 +42,14 @@ _UNEVEN = 1.4  # how far one parameter's variance may exceed what the posterior 
 
 
 def _core(model: Synthetic, draws: Array) -> tuple[Array, Array]:
-    "The mean and the covariance of the likelier `draws` in their largest mode."
+    "Return the mean and the covariance of the likelier `draws` in their largest mode."
     logs = model.log_density(draws)
     high = logs >= np.quantile(logs, 1 - _CORE)
     modes = modes_of(draws[high], logs[high])
     core = draws[high][modes == np.bincount(modes).argmax()]
     return core.mean(0), np.cov(core.T, ddof=0) + np.diag(model.density.space.whole_step**2 / 4)
 
-
+# %% ../../nbs/posterior/noisy_rounds.ipynb #6d106c0e
 @dataclass(frozen=True)
 class NoisyStage(PosteriorStage):
     "The stage for a noisy simulator. Unless it `hands_over`, it only tests the search's error bars."
@@ -79,7 +79,7 @@ class NoisyStage(PosteriorStage):
         return Runs(near.points, near.points[:, :0] if outputs is None else outputs, failed)
 
     def _around(self, fit: Fit) -> Neighbourhood | None:
-        "None if there are too few runs to leave any out."
+        "Return the runs near `fit`, or None if there are too few to leave any out."
         fewest = min(2 * len(fit.point) + 4, np.prod(self.space.levels, dtype=float) or np.inf)
         if fit.spread.finite is None or np.count_nonzero(self.evidence.counts) < fewest:
             return None
@@ -88,7 +88,7 @@ class NoisyStage(PosteriorStage):
 
     @cached_property
     def _near(self) -> Neighbourhood:
-        "As the last round drew it. If there has been none, as when all the runs are reused, as two rounds would have."
+        "The runs near the last round's centre. If there has been none, as with reuse, two rounds are imitated."
         if self.rounds:
             last = self.rounds[-1]
             return Neighbourhood.around(self.evidence, np.array(last.centre), np.array(last.covariance))
@@ -147,7 +147,7 @@ class NoisyStage(PosteriorStage):
         return stage._checked(fit) if self.testable and fit.jacobian is not None else fit
 
     def _checked(self, fit: Fit) -> Fit:
-        "The search's `fit`, with error bars that hold on runs that were left out, and with any posterior."
+        "Return the search's `fit`, with error bars that hold on runs that were left out, and with any posterior."
         near, hands_over = self._around(fit), self.hands_over
         if not near or (hands_over and not (self.rounds or self._around(self._searched))):
             return replace(fit, verdict=replace(fit.verdict, checked=False)) if hands_over else fit
@@ -158,7 +158,7 @@ class NoisyStage(PosteriorStage):
         return self._with_posterior(fit, model) if self.whole else tested(fit, model)
 
     def _with_posterior(self, fit: Fit, check: Synthetic) -> Fit:
-        "The search's answer stays, unless the posterior has found a better one far from it."
+        "Return the search's answer stays, unless the posterior has found a better one far from it."
         model = self._metamodel(fit, self._widening(fit, check))
         fit = replace(fit, posterior=(posterior := self._posterior(model, check)))
         low, high = np.quantile(posterior.draws, [0.025, 0.975], axis=0)
@@ -192,7 +192,7 @@ class NoisyStage(PosteriorStage):
         return Fit(point, residual, jacobian, spread, verdict, noise, posterior=posterior if self.whole else None)
 
     def _widening(self, fit: Fit, check: Synthetic) -> float:
-        "By what factor the simulator's noise makes the error bars at the peak longer than the likelihood's own."
+        "Return by what factor the simulator's noise makes the error bars at the peak longer than the likelihood's own."
         if self.evidence.stated:
             assert fit.spread.covariance is not None
             variances = 1 / (1 / (fit.spread.covariance.diagonal() + 1e-300) + 12)

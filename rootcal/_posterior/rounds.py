@@ -35,7 +35,7 @@ _RESERVE = 0.12  # of the budget: kept from the search, to learn a mode that it 
 
 # %% ../../nbs/posterior/rounds.ipynb #02694b5c
 def descents_for(modes: int) -> int:
-    "How many descents must reach a fit as good as the best."
+    "Return how many descents must reach a fit as good as the best."
     return int(np.ceil(0.5 + np.sqrt(0.25 + 6 * max(modes, 1) * (max(modes, 1) + 1))))
 
 # %% ../../nbs/posterior/rounds.ipynb #f17e13ae
@@ -58,7 +58,7 @@ class SmoothStage(PosteriorStage):
         return bool(np.count_nonzero(self.evidence.counts) > self.evidence.setting.dimension)
 
     def metamodel(self, fit: Fit, widening: float | None = None) -> Metamodel:
-        "Left out, `widening` is that of the fit's posterior, if it has one."
+        "Return the metamodel round `fit`. Left out, `widening` is that of the fit's posterior, if it has one."
         (density, runs), widening = self._problem, widening or (fit.posterior.widening if fit.posterior else 1.0)
         logs = next((each.logs for each in reversed(self.rounds) if each.logs), None)
         return Metamodel(replace(density, widening=widening), runs, local_errors(self.evidence, fit), logs)
@@ -85,16 +85,20 @@ class SmoothStage(PosteriorStage):
         return trials[: room if room > 0 else None], replace(searched, round=note.round)
 
     def _is_searching(self) -> bool:
-        "Whether the first search goes on."
+        "Say whether the first search goes on."
         done, budget, (share, most) = len(self.evidence.trials), self.evidence.budget, _FIRST_SEARCH
         if done < min(share * budget, most * (self.evidence.setting.dimension + 2)):
             return True
         return done < _LONGEST_SEARCH * budget and self._searched.verdict.converged is False
 
     def _has_enough_descents(self, model: Metamodel, modes: Sequence[float], draws: Array) -> bool:
-        "On rough output no two descents end alike, so any counts that ends in the posterior."
-        reached, _ = self._searched.verdict.descents or (0, 0)
-        if reached < descents_for(len(modes)) and model.is_rough(draws):
+        "Say whether enough descents have reached this fit. On rough output, any counts that ends in the posterior."
+        verdict = self._searched.verdict
+        reached, made = verdict.descents or (0, 0)
+        # Scatter on output that is smooth at the fit is made of features too narrow to krige, and any may be a mode.
+        if (verdict.plateau or (verdict.smooth and reached < made / 2)) and model.is_rough(draws):
+            return False
+        if reached < descents_for(len(modes)) and model.trend_will_do(draws):
             ends, counts = np.reshape(state_of(self.evidence).minima, (-1, 2)).astype(int).T
             depths = (model.heights.max() - model.log_density(self.evidence.points[ends])) / depth_of(draws.shape[1])
             reached = int(counts[depths < NEAR].sum())
@@ -130,7 +134,9 @@ class SmoothStage(PosteriorStage):
         return Round("check", until, points.tolist(), predicted, model.kriging.logs.tolist())
 
     def _tested(self, check: Round) -> tuple[int, Array, Array]:
-        "How many of a check's runs have ended; the points of those that worked, and their log importance weights."
+        """Return how many of a check's runs have ended; the points of those that worked, and their log importance
+        weights.
+        """
         evidence, sites = self.evidence, map(self.evidence.site, np.array(check.points))
         ended = [(i, site) for i, site in enumerate(sites) if site is not None and not evidence.under_way[site]]
         worked = [(i, site) for i, site in ended if evidence.counts[site]]
@@ -158,7 +164,7 @@ class SmoothStage(PosteriorStage):
         fresh, checked, ratios = self._tested(recent[-1]) if recent else (0, found.draws[:0], np.empty(0))
         effective = effective_share(ratios) * len(ratios) / fresh if len(ratios) else 0.0
         searched = bool(complete) or self._has_enough_descents(model, found.modes, found.draws)
-        if len(ratios) and effective < PASSING and model.is_rough(found.draws):
+        if len(ratios) and effective < PASSING and model.trend_will_do(found.draws):
             peak = found.draws[model.log_density(found.draws).argmax()]
             wider = self._sampled(self.metamodel(self._searched, np.sqrt(1 + model.roughness(peak))))
             found = replace(
@@ -166,9 +172,9 @@ class SmoothStage(PosteriorStage):
             )
         return replace(self._searched, posterior=replace(found, fresh=fresh, effective=effective, searched=searched))
 
-
+# %% ../../nbs/posterior/rounds.ipynb #7cb9995e
 def _coverage(draws: Array, fresh: Array, log_weights: Array) -> float:
-    "The weighted share of the `fresh` runs within the 95% intervals. The luckiest third all count alike."
+    "Return the weighted share of the `fresh` runs within the 95% intervals. The luckiest third all count alike."
     low, high = np.quantile(draws, [0.025, 0.975], axis=0)
     weights = np.exp((log_weights - np.quantile(log_weights, 2 / 3)).clip(max=0))
     return float(np.average(((low <= fresh) & (fresh <= high)).mean(1), weights=weights))

@@ -23,14 +23,14 @@ _MOST_COMPONENTS = 12
 
 
 def log_sum(logs: Array) -> Array:
-    "log Σ exp along the first axis. SciPy's takes five times as long on arrays of this size."
+    "Return log Σ exp along the first axis. SciPy's takes five times as long on arrays of this size."
     top = logs.max(0)
     return np.asarray(top + np.log(np.exp(logs - top).sum(0)))
 
 
 @dataclass(frozen=True)
 class Mixture:
-    "K multivariate t distributions."
+    "A mixture of K multivariate t distributions."
 
     weights: Array  # (K,)
     means: Array  # (K, d)
@@ -46,18 +46,18 @@ class Mixture:
         return np.asarray(heights[:, None] - (_DOF + z.shape[2]) / 2 * np.log1p(np.einsum("kpd,kpd->kp", z, z) / _DOF))
 
     def log_density(self, points: Array) -> Array:
-        "Up to a constant that depends on d alone."
+        "Return the log density at `points`, up to a constant that depends on d alone."
         return log_sum(self._by_component(points))
 
     def draw(self, count: int, rng: np.random.Generator, *, centred: bool = False) -> Array:
-        "Points (count, d); if `centred`, each less the mean of its component."
+        "Return points (count, d); if `centred`, each less the mean of its component."
         picks = rng.choice(len(self.weights), count, p=self.weights)
         z = rng.standard_normal((count, self.means.shape[1])) / np.sqrt(rng.chisquare(_DOF, (count, 1)) / _DOF)
         return np.asarray(np.einsum("pab,pb->pa", self.roots[picks], z) + (0 if centred else self.means[picks]))
 
     @classmethod
     def fit(cls, points: Array, rng: np.random.Generator) -> Self:
-        "By a few steps of expectation-maximisation, from centres that lie far apart."
+        "Fit a mixture to `points` by a few steps of expectation-maximisation, from centres that lie far apart."
         (n, d), z = points.shape, (points - points.mean(0)) / (points.std(0) + 1e-300)
         gaps = [((z - z[rng.integers(n)]) ** 2).sum(1)]
         while len(gaps) < min(n // (d * (d + 3)), _MOST_COMPONENTS) and (nearest := np.min(gaps, 0)).any():
@@ -78,7 +78,7 @@ class Mixture:
 
 # %% ../../nbs/posterior/sampler.ipynb #d7670f88
 def effective_share(log_weights: Array) -> float:
-    "The effective sample size of these weights, as a share of their number."
+    "Return the effective sample size of these weights, as a share of their number."
     return float(1 / (softmax(log_weights) ** 2).sum() / len(log_weights))
 
 
@@ -112,7 +112,7 @@ class Population:
         self.points, self.logs, self.beta = self.points[picks], self.logs[picks], 1.0 if whole else self.beta + step
 
     def move(self) -> None:
-        "Metropolis-Hastings steps. Each half takes its proposals from a mixture that is fitted to the other."
+        "Make Metropolis-Hastings steps. Each half takes its proposals from a mixture that is fitted to the other."
         rng, halves = self.rng, np.array_split(np.arange(len(self.points)), 2)
         for mine, other in (halves, halves[::-1]):
             mixture = Mixture.fit(self.points[other], rng)

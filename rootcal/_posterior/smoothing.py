@@ -18,7 +18,7 @@ _FARTHEST = 3  # times the noise in a site's mean
 
 
 def smoothed(near: Neighbourhood, outputs: Array) -> Array:
-    "The expected output (n, M) at each site, from the `outputs` (T, M) of the runs. NaN where a run gave none."
+    "Return the expected output (n, M) at each site, from the `outputs` (T, M) of the runs. NaN where a run gave none."
     known = np.isfinite(outputs).all(0)
     values = np.where(known, outputs, 0).clip(-1e100, 1e100)
     level = np.average(values, 0, near.weights)

@@ -71,13 +71,13 @@ class Round:
 
 
 def rounds_in(notes: Sequence[Note]) -> list[Round]:
-    "Those that this version can read."
+    "Return the rounds that are planned in `notes`, but for any that this version cannot read."
     plans: list[dict[str, Any]] = [note.round for note in notes if note.round]
     return [Round(**plan) for plan in plans if {"stage", "until"} <= plan.keys() <= Round.__annotations__.keys()]
 
 
 def local_errors(evidence: Evidence, fit: Fit) -> Array:
-    "The standard errors (d,) that the slopes at the `fit` suggest, under the flat prior."
+    "Return the standard errors (d,) that the slopes at the `fit` suggest, under the flat prior."
     assert fit.jacobian is not None and fit.residual is not None
     slopes = fit.jacobian / max(evidence.error_size(fit.residual), 1e-7 * evidence.signal)
     inverse = np.linalg.inv(np.linalg.qr(np.vstack([slopes, np.sqrt(12) * np.eye(len(fit.point))]), "r"))

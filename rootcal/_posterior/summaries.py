@@ -24,7 +24,7 @@ from .._search.contract import Evidence
 # %% ../../nbs/posterior/summaries.ipynb #3ebda8f8
 @dataclass(frozen=True)
 class Summaries:
-    "Of the T runs, and then of the R observations."
+    "The summary statistics of the T runs, and then of the R observations."
 
     estimates: Array  # (T + R, d) of the parameters, up to a linear map
     left: Array  # (T + R,) the sum of squares that no change in the parameters removes
@@ -36,7 +36,7 @@ class Summaries:
 
 
 def least_squares_summaries(near: Neighbourhood, evidence: Evidence, jacobian: Array) -> Summaries:
-    "There are no weights to learn, so each run is projected on the `jacobian` (m, d) of the search's fit."
+    "Return the projection of each run on the `jacobian` (m, d) of the search's fit. There are no weights to learn."
     stated = evidence.stated
     used = stated.modelled if stated else evidence.repeats > 0
     slopes = jacobian[used] / (np.linalg.norm(jacobian[used], axis=0) + 1e-300)
@@ -57,14 +57,14 @@ _COARSEST = 0.1  # of the squared step between an output's values: the least var
 
 
 def _least_variances(near: Array) -> Array:
-    "For each column. A count that is nearly always 0 must not weigh much when it is 1."
+    "Return the least variance of each column. A count that is nearly always 0 must not weigh much when it is 1."
     gaps = np.diff(np.sort(near, 0), axis=0)
     steps = np.where(gaps > 0, gaps, np.inf).min(0, initial=np.inf)
     return np.asarray(_COARSEST * np.where(np.isfinite(steps), steps, 1) ** 2 + 1e-300)
 
 
 def _standardised(centred: Array, noise: Array, weights: Array, least: Array, series: Array) -> Array:
-    "In units of the `noise` (K, m), and less what each has inherited from the one before. Far values are shortened."
+    "Return values in units of the `noise` (K, m), less what each inherits from the one before. Far ones are shortened."
     total = weights @ centred**2 / weights.sum() + least
     scale = np.sqrt(np.mean(noise**2, 0) + least + _QUIETEST * total)
     whitening = Whitening(scale, memory_of(noise / scale, series), np.empty((0, len(scale))), np.empty(0))
@@ -72,7 +72,7 @@ def _standardised(centred: Array, noise: Array, weights: Array, least: Array, se
 
 # %% ../../nbs/posterior/summaries.ipynb #d9f866a3
 def ridge(x: Array, y: Array, penalties: Array) -> Array:
-    "The coefficients (p, m, d) of `y` (n, d) on `x` (n, m), times each of the `penalties`."
+    "Return the coefficients (p, m, d) of `y` (n, d) on `x` (n, m), times each of the `penalties`."
     wide = x.shape[1] > len(x)
     values, vectors = np.linalg.eigh(x @ x.T if wide else x.T @ x)
     shrunk = vectors @ (vectors.T @ (y if wide else x.T @ y) / (1 + values.clip(0) / penalties[:, None])[..., None])
@@ -87,28 +87,28 @@ _WILD = 2  # times the usual length of a summary: longer ones count less in the 
 
 
 def _decorrelated(near: Neighbourhood) -> Array:
-    "The parameters (T, d) of each run, along the axes of the near ones."
+    "Return the parameters (T, d) of each run, along the axes of the near ones."
     centred = (near.points[near.site_of] - near.origin) / near.scale
     _, lengths, axes = np.linalg.svd(centred * np.sqrt(near.weights)[:, None], full_matrices=False)
     return np.asarray(centred @ axes[lengths > 1e-9].T / lengths[lengths > 1e-9])
 
 
 def _centred(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
-    "The rows of both that have any weight, ready for a weighted regression."
+    "Return the rows of both that have any weight, ready for a weighted regression."
     kept = weights > 0.02
     root = np.sqrt(weights[kept])[:, None]
     return root * (x[kept] - np.average(x, 0, weights)), root * (y[kept] - np.average(y, 0, weights))
 
 
 def _calm(z: Array, truths: Array, weights: Array) -> Array:
-    "A weight (T,) that falls for a run that is further than most from a plane through them all."
+    "Return a weight (T,) that falls for a run that is further than most from a plane through them all."
     squares = (off_plane(truths, z, np.sqrt(weights)) ** 2).sum(1)
     usual = _LOUD * np.median(squares[weights >= weights.max() / 2]) + 1e-300
     return np.asarray((usual / np.maximum(squares, usual)) ** 2)
 
 
 def _unexplained(estimates: Array, truths: Array, weights: Array) -> float:
-    "The log determinant of the share of the variance in `truths` that a line through `estimates` leaves."
+    "Return the log determinant of the share of the variance in `truths` that a line through `estimates` leaves."
     z = estimates / (np.sqrt(np.average(estimates**2, 0, weights)) + 1e-300)
     lengths = np.linalg.norm(z, axis=1)
     root = np.sqrt(weights) * warping(lengths, _WILD * np.median(lengths[weights >= 0.5]) + 1e-300)
@@ -117,7 +117,7 @@ def _unexplained(estimates: Array, truths: Array, weights: Array) -> float:
 
 
 def held_out_summaries(near: Neighbourhood, values: Array, observed: Array, series: Array, share: float) -> Summaries:
-    "Of `values` (T, m), each with weights from other sites; and of `observed` (R, m), as the mean over the folds."
+    "Return the summaries of `values` (T, m), with weights from other sites, and of `observed` (R, m), over all folds."
     (count, m), repeats = values.shape, len(observed)
     truths, nearness = _decorrelated(near), np.pad(near.weights, (0, repeats))
     ranks = np.argsort(np.argsort(-near.nearness, kind="stable"))  # a site stays whole, unless there are too few
@@ -154,7 +154,7 @@ def held_out_summaries(near: Neighbourhood, values: Array, observed: Array, seri
 def simulated_summaries(
     near: Neighbourhood, evidence: Evidence, terms: list[Term], outputs: Callable[[int], Array]
 ) -> Summaries:
-    "For `Simulated()`. A series with another error model gets draws of its errors, as far as the runs lack them."
+    "Return the summaries for `Simulated()`. A series with another model gets draws of errors that the runs lack."
     columns, series, repeats, observed = table_of([term for term in terms if term.simulated])
     values = np.array([outputs(trial)[columns] for trial in near.trials]).clip(-1e100, 1e100)
     share, stated = float(np.mean(1 / repeats)), evidence.stated

@@ -17,7 +17,7 @@ from .summaries import Summaries
 
 # %% ../../nbs/posterior/synthetic.ipynb #8df4fce2
 def _noise_units(near: Neighbourhood, values: Array) -> Array:
-    "The map (k, q) that makes the noise in `values` (T, k) white near the answer. It drops what never varies."
+    "Return the map (k, q) that makes the noise in `values` (T, k) white near the answer. It drops what never varies."
     size = np.sqrt(np.average(values**2, 0, near.weights)) + 1e-100
     total, axes = np.linalg.eigh(np.cov((values / size).T, aweights=near.weights, ddof=0).reshape(len(size), -1))
     varies = (total > 1e-10 * total[-1]) | (np.arange(len(size)) == len(size) - 1)
@@ -34,7 +34,7 @@ _GUARD = 9  # the variance that is then added to the last summary, so that it ru
 _UNLIKELY, _BY_CHANCE = 0.1, 0.005  # the chance that a run matches the data, and that so many such runs do
 _QUIETEST = 0.02  # of the variance near the answer
 
-
+# %% ../../nbs/posterior/synthetic.ipynb #c2c58016
 class Synthetic(Surrogate):
     "The summaries of a run, less those of the data, are normal. Their mean and their variance are kriged."
 
@@ -69,7 +69,9 @@ class Synthetic(Surrogate):
         self.noise = distrust(self.depths)
 
     def _learn(self, values: Array) -> None:
-        "The mean of `values` (T, q), and then the variance by which it misses the runs of a site that is left out."
+        """Krige the mean of `values` (T, q), and then the variance by which it misses the runs of a site that is left
+        out.
+        """
         near, half = self.near, self.near.counts / 2
         self._mean, self._offset = near.krige_runs(values), np.zeros(values.shape[1])
         own, off = values - near.means(values)[near.site_of], self._mean.held_out()
@@ -94,7 +96,7 @@ class Synthetic(Surrogate):
         self._root = np.linalg.inv(np.linalg.cholesky(total / np.outer(size, size) + 1e-9 * np.eye(len(size)))).T
 
     def _deviations(self, points: Array) -> Array:
-        "The standard deviation (p, q) of the data's summaries, if these were the truth."
+        "Return the standard deviation (p, q) of the data's summaries, if these were the truth."
         variances = np.exp(self._log_variance.mean(points).clip(-30, 30)) * self._scatter.diagonal()
         return np.asarray(np.sqrt(self.share * variances + self._steady))
 
@@ -112,14 +114,17 @@ class Synthetic(Surrogate):
         return self._log_density(points, LIKELY_TO_FAIL, wary=False)
 
     def _standardised(self, points: Array) -> Array:
-        "The root is triangular, so the first summaries do not depend on the last."
+        """Return the summaries' misses at `points`, made white.
+
+        The root is triangular, so the first summaries do not depend on the last.
+        """
         return np.asarray((self._mean.mean(points) - self._offset) / self._deviations(points) @ self._root)
 
     def residuals(self, points: Array) -> Array:
         return np.column_stack([self._standardised(points), *self.density.prior_residuals(points)])
 
     def _best_fit(self, k: int) -> Array:
-        "To the first `k` summaries, from the best of the near sites."
+        "Return the best fit to the first `k` summaries, starting from the best of the near sites."
 
         def residuals(points: Array) -> Array:
             return self._standardised(points)[:, :k]
@@ -128,7 +133,7 @@ class Synthetic(Surrogate):
         return self.descend(residuals, starts[(residuals(starts) ** 2).sum(1).argmin()])
 
     def _is_flat(self, k: int) -> bool:
-        "Whether summary `k` changes so little across the posterior that its slope is mostly the kriging's error."
+        "Say whether summary `k` changes so little across the posterior that its slope is mostly the kriging's error."
         z = self._standardised(self.near.points)
         weights = softmax(-(z[:, :k] ** 2).sum(1) / 4) * self.near.nearness + 1e-300
         return bool(np.cov(z[:, k], aweights=weights, ddof=0) < _FLAT**2)
@@ -137,7 +142,7 @@ class Synthetic(Surrogate):
         return bool((self._standardised(self._best_fit(len(self._offset))[None]) ** 2).sum() > _SURPRISE)
 
     def distance(self, answer: Array, end: Array, reach: Array) -> float:
-        "In standard deviations, from the fit at `answer` to the best one within `reach` (d,) of `end`."
+        "Return how many standard deviations lie between the fit at `answer` and the best one within `reach` of `end`."
         k, level = self._estimates, self._mean.mean(answer[None])
         priors = np.reshape(self.density.prior_residuals(answer[None]), -1)
 
@@ -148,7 +153,7 @@ class Synthetic(Surrogate):
         return float(np.linalg.norm(residuals(self.descend(residuals, end, reach)[None])))
 
     def has_strays(self, peak: Array) -> bool:
-        "Whether runs match the data, as those at the `peak` do, where too few should if the summaries are normal."
+        "Say whether runs match the data, as those at the `peak` do, where too few should if the summaries are normal."
         near, unit, q = self.near, self._deviations(peak[None]), len(self._offset)
         if self.share < 1 or self._extra.any():
             return False
@@ -161,11 +166,13 @@ class Synthetic(Surrogate):
         return strays > 1 and bool(pdtrc(strays - 1, near.counts @ (chances * (chances < _UNLIKELY))) < _BY_CHANCE)
 
     def own_error(self, points: Array, share: float) -> float:
-        "The kriging's variance at `points`, relative to that of data which have this `share` of a run's."
+        "Return the kriging's variance at `points`, relative to that of data which have this `share` of a run's."
         return float(np.mean(self._mean.variances(points) / (share + self._extra.diagonal() + 1e-12)))
 
     def coverage(self, peak: Array) -> tuple[int, float]:
-        "How many runs lie in the posterior, and how often the 95% intervals of a fit to one of them hold its truth."
+        """Return how many runs lie in the posterior, and how often the 95% intervals of a fit to one of them hold its
+        truth.
+        """
         inside, slopes = self.depths[self.near.site_of] < 1, self.jacobian(peak)
         points = self.near.points[self.near.site_of[inside]]
         z = self.misses[inside] / np.sqrt(np.exp(self._log_variance.mean(points)) * self._scatter.diagonal())

@@ -22,14 +22,14 @@ _SOLVER = re.compile(
 
 
 def headline(reason: str) -> str:
-    "The line of a failure's reason that says most: the exception, if there is a traceback."
+    "Return the line of a failure's reason that says most: the exception, if there is a traceback."
     lines = reason.splitlines() or [""]
     unindented = [line for line in lines[1:] if line and not line[0].isspace()]
     return (unindented[0] if lines[0].startswith("Traceback") and unindented else lines[0])[:200]
 
 
 def is_broken(reasons: list[str], points: int, budget: int) -> bool:
-    "Whether to give up, when runs have failed for these `reasons` at so many `points` and none has worked."
+    "Say whether to give up, when runs have failed for these `reasons` at so many `points` and none has worked."
     lines = set(map(headline, reasons))
     if all(map(_BUG.match, lines)):
         return points >= 2

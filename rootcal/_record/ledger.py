@@ -37,9 +37,9 @@ class SimulatorError(RuntimeError):
 
 
 class _NeverFitsError(SimulatorError, ValueError):
-    "The same when the outputs were too short, which is then a mistake in the call."
+    "Every run has failed because its output was too short, which is then a mistake in the call."
 
-
+# %% ../../nbs/record/ledger.ipynb #fc2a858e
 class Ledger:
     "A study's state. `remarks` are warnings, by code, that cannot be worked out again from the runs."
 
@@ -137,12 +137,12 @@ class Ledger:
             self.repeated[entry.id], self._first_runs[key] = twin.id, entry
 
     def until(self, batches: int) -> "Ledger":
-        "A copy that holds only the first `batches`."
+        "Return a copy that holds only the first `batches`."
         entries, fit = [e for e in self.entries if e.batch < batches], self.fit if batches == len(self.notes) else None
         return Ledger(self.plan, entries, self.notes[:batches], self.remarks, self.state, fit)
 
     def without_residuals(self) -> Self:
-        "This ledger, with the memory that they take given back."
+        "Return this ledger, after freeing the memory that its residuals take."
         self._forget_residuals()
         for name in ("_terms", "_scorer"):
             vars(self).pop(name, None)
@@ -230,11 +230,11 @@ class Ledger:
         return [self.entries[number] for number in self._trials[trial]]
 
     def trials(self) -> list[list[Entry]]:
-        "The runs of each trial."
+        "Return the runs of each trial."
         return list(map(self.runs_of, range(self.trial_count)))
 
     def _outputs(self, runs: list[Entry]) -> Array:
-        "One trial's outputs, a row for each row of `inputs`."
+        "Return one trial's outputs, a row for each row of `inputs`."
         outputs = np.zeros(self.target.mean[: 1 if self.plan.resampled else None].shape)
         for run in runs:
             outputs[0 if self.plan.resampled else run.row or 0] = run.output
@@ -258,7 +258,7 @@ class Ledger:
         return with_increments(self._terms, outputs) if increments and self.plan.errors else outputs
 
     def runs(self, *, increments: bool = True) -> Runs:
-        "The trials that have worked. Their outputs are followed by any `increments` that an error model needs."
+        "Return the trials that have worked. Their outputs are followed by any `increments` that an error model needs."
         numbers = np.flatnonzero(self._whole.values)
         return Runs(
             numbers,
@@ -273,7 +273,7 @@ class Ledger:
         return terms_of(self.observations, self.layout, self.plan.errors or ErrorModels.parse(None, self.observations))
 
     def terms(self) -> list[Term]:
-        "Of the likelihood. Plain least squares stands for normal errors of one unknown size."
+        "Return the terms of the likelihood. Plain least squares stands for normal errors of one unknown size."
         return self._terms
 
     @cached_property
@@ -281,7 +281,10 @@ class Ledger:
         return Scorer(self.terms(), self.plan.priors)
 
     def score(self, at: Array | None = None) -> Score | None:
-        "How runs become residuals under an error model. With noise, that depends on the answer, which may be `at`."
+        """Return how runs become residuals under an error model.
+
+        With noise, that depends on the answer, which may be `at`.
+        """
         if self.plan.errors is None or not self.works:
             return None
         if self.noisy:
@@ -289,7 +292,7 @@ class Ledger:
         return self._scorer.exact(self.runs(), self.notes)
 
     def errors(self) -> Array:
-        "The mean squared and mean signed residual (2, runs) of each run's trial; NaN where there is none."
+        "Return the mean squared and mean signed residual (2, runs) of each run's trial; NaN where there is none."
         errors = np.full((2, len(self.entries)), np.nan)
         for runs in self.trials() + [[entry] for entry in self.entries if entry.trial is None]:
             if self._complete(runs):
@@ -298,7 +301,7 @@ class Ledger:
         return errors
 
     def restored(self, flat: Array) -> Any:
-        "Outputs of every row, in the form of `observed`."
+        "Return outputs of every row, in the form of `observed`."
         data = self.plan.observations
         return data.restore(flat.reshape(data.rows, -1) if data.rows else flat.ravel(), self.layout or ())
 
@@ -337,7 +340,7 @@ class Ledger:
         }
 
     def evidence(self, score: Score | None = None) -> Evidence:
-        "It holds only until the next run is added or ends."
+        "Return what a method is shown of the runs. It holds only until the next run is added or ends."
         plan, score = self.plan, score or self.score()
         table = self._up_to_date(score)
         return Evidence(

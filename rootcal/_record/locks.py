@@ -84,7 +84,7 @@ def _release(path: Path, owner: int) -> None:
 def _lock_file(journal: Path) -> Path:
     return journal.with_name(journal.name + ".lock")
 
-
+# %% ../../nbs/record/locks.ipynb #a6f0202c
 def is_held_here(journal: Path) -> bool:
     return _lock_file(journal) in _HELD
 

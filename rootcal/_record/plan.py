@@ -33,7 +33,7 @@ def _scramble(number: int) -> int:
 
 _AS_THEY_ARE = "inputs", "noisy", "seed", "budget", "early_stop", "posterior", "resampled", "reused", "code", "version"
 
-
+# %% ../../nbs/record/plan.ipynb #b2cfff5e
 @dataclass(frozen=True)
 class Plan:
     "The arguments that define a study."
@@ -72,21 +72,24 @@ class Plan:
 
     @cached_property
     def starts(self) -> Array:
-        "`initial` on the unit cube."
+        "The user's starting points, on the unit cube."
         return np.reshape([self.parameters.point(theta) for theta in self.initial], (-1, len(self.parameters.free)))
 
     def theta(self, point: Array) -> Array:
-        "The parameters at `point`. A starting point comes back bit for bit, which the round trip cannot promise."
+        """Return the parameters at `point`.
+
+        A starting point comes back bit for bit, which the round trip cannot promise.
+        """
         same = np.flatnonzero((self.starts == point).all(1))
         return self.initial[same[0]].copy() if len(same) else self.parameters.theta(point)
 
     def random(self, entry: "Entry") -> tuple[np.random.SeedSequence, int]:
-        "A run's random stream, and its integer seed."
+        "Return a run's random stream, and its integer seed."
         base, *key, seed = self.seeds(entry)
         return np.random.SeedSequence(base, spawn_key=key), seed
 
     def seeds(self, entry: "Entry") -> list[int]:
-        "The entropy of that stream, its key, and the seed."
+        "Return the entropy of that stream, its key, and the seed."
         if entry.seeds:
             return entry.seeds
         shared = entry.stream is not None
@@ -108,7 +111,7 @@ class Plan:
         )
 
     def settings(self) -> dict[str, Any]:
-        "All but the observed values and their weights, in plain types."
+        "Return all but the observed values and their weights, in plain types."
         return {
             "bounds": self.parameters.to_plain(),
             "method": method_to_json(self.method),
@@ -134,10 +137,10 @@ class Plan:
             **{key: settings[key] for key in _AS_THEY_ARE},
         )
 
-
+# %% ../../nbs/record/plan.ipynb #d54e376c
 @dataclass(frozen=True)
 class Entry:
-    "One run."
+    "One run of the simulator, with its outcome once it has ended."
 
     id: int
     batch: int

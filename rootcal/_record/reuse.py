@@ -39,7 +39,7 @@ class OldRun:
 
 @dataclass(frozen=True)
 class Source:
-    "Runs from one place."
+    "The runs of one earlier study, or of one table."
 
     runs: list[OldRun]
     named: bool  # whether the parameters' names were the user's
@@ -170,7 +170,7 @@ def _applying(
 
 
 def bring_in(plan: Plan, sources: list[Source], inputs: set[str]) -> Reused:
-    "The first entries of a study. Any of `inputs` is a digest of its own."
+    "Return the first entries of a study. Any of `inputs` is a digest of its own."
     found, taken = Reused(), Counter[tuple[bytes, int | None, bytes]]()
     origins: dict[int, tuple[int, list[int] | None]] = {}  # the source and the seeds of each outcome, by its id
     by_point: dict[bytes, dict[int | None, list[Outcome]]] = {}
@@ -207,7 +207,7 @@ def bring_in(plan: Plan, sources: list[Source], inputs: set[str]) -> Reused:
 def _trials(
     plan: Plan, rows: dict[int | None, list[Outcome]], dropped: Counter[str]
 ) -> list[list[tuple[int | None, Outcome]]]:
-    "The runs at one point, as whole passes over the rows and single failures."
+    "Return the runs at one point, as whole passes over the rows and single failures."
     wanted = sorted(plan.rows.tolist()) or [None]
     worked = [[(row, outcome) for outcome in rows.get(row, []) if outcome.reason is None] for row in wanted]
     failed = [[(row, outcome)] for row, outcomes in rows.items() for outcome in outcomes if outcome.reason is not None]

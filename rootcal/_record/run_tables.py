@@ -18,7 +18,7 @@ from .._space.parameters import Parameters
 
 # %% ../../nbs/record/run_tables.ipynb #35a32c18
 def _rows(table: Any) -> tuple[list[Any], Axis]:
-    "With their labels."
+    "Return the rows of `table`, and their labels."
     if library_of(table) == "pandas":
         return [table.iloc[i] for i in range(len(table))], axes_of(table)[0]
     if (parts := by_name(table, "reuse")) is None:
@@ -31,7 +31,7 @@ def _rows(table: Any) -> tuple[list[Any], Axis]:
 
 
 def _in_order(rows: list[Any], labels: Axis, wanted: Axis) -> list[Any]:
-    "If both have labels."
+    "Return `rows` in the order of the `wanted` labels, if both sides have labels."
     if not (labels.levels and wanted.levels):
         return rows
     where = look_up(wanted, labels)
@@ -41,7 +41,7 @@ def _in_order(rows: list[Any], labels: Axis, wanted: Axis) -> list[Any]:
 
 
 def _without_run_labels(points: list[Any], results: list[Any], space: Parameters) -> tuple[list[Any], list[Any]]:
-    "A column that both tables have, and that is no parameter, labels the runs."
+    "Return a column that both tables have, and that is no parameter, labels the runs."
     if not points or not all(hasattr(rows[0], "keys") for rows in (points, results)):
         return points, results
     names = {str(name) for name in (*space.names, *(group.name for group in space.groups))}
@@ -65,7 +65,7 @@ def _parameters_in(row: Any, space: Parameters) -> dict[Any, Any]:
 
 
 def from_table(parameters: Any, outputs: Any, space: Parameters) -> Source:
-    "Each has a row for each run. Rows that have labels are paired by them."
+    "Return the runs in two tables that each have a row for each run. Rows that have labels are paired by them."
     try:
         (points, wanted), (results, labels) = _rows(parameters), _rows(outputs)
         if len(points) != len(results):

@@ -23,7 +23,7 @@ from .._space.priors import Prior
 _FAR_SHORT = 1e6  # a noisy output that falls further short of the data than this factor is as good as zero
 _STEP = 1e-4  # of a run's distance from the mean, to measure a slope
 
-
+# %% ../../nbs/record/scoring.ipynb #73e4bbf4
 @dataclass(frozen=True)
 class Score:
     terms: list[Term]
@@ -44,7 +44,7 @@ class Score:
         return [term.working(mean) for term, mean in zip(self.terms, self.reference or ())]
 
     def weighed(self, i: int, misses: Array) -> Array:
-        "With noise, the residuals of term `i` where the data exceed the outputs by `misses`."
+        "Return the residuals of term `i` of a noisy study, where the data exceed the outputs by `misses`."
         term = self.terms[i]
         if not term.simulated:
             return term.innovations(self._weights[i] * misses)
@@ -61,7 +61,7 @@ class Score:
             return [self.weighed(i, miss) for i, miss in enumerate(misses)]
 
     def _beside_mean(self, outputs: Array, mean: Array, count: int) -> list[Array]:
-        "The residuals of the `mean` of `count` runs, moved along their slopes to one run's `outputs`."
+        "Return the residuals of the `mean` of `count` runs, moved along their slopes to one run's `outputs`."
         found = self.of_terms(outputs)
         for i, term in enumerate(self.terms):
             if not term.simulated:
@@ -74,7 +74,10 @@ class Score:
     def __call__(
         self, outputs: Array, theta: Array, priors: Sequence[float] | None = None, site: tuple[Array, int] | None = None
     ) -> Array:
-        "`priors` are their residuals, if known already. `site` is the mean and number of the runs at this point."
+        """Return the residual vector of one trial.
+
+        `priors` are their residuals, if known already. `site` is the mean and number of the runs at this point.
+        """
         parts = self._beside_mean(outputs, *site) if site else self.of_terms(outputs)
         priors = [prior.residual(theta) for prior in self.priors] if priors is None else priors
         return np.asarray((np.hstack([*parts, priors]) / self.unit).clip(-1e60, 1e60))
@@ -88,7 +91,7 @@ class Score:
         return Stated(1 / self.unit, np.hstack([*kinds, none]), len(self.priors), np.hstack([*copies, none + 1]), noise)
 
     def _held_out_noise(self) -> Array:
-        "The nearer `draws` as residuals, each under weights that were learned without it."
+        "Return the nearer `draws` as residuals, each under weights that were learned without it."
         assert self.draws is not None
         folds, found = np.arange(len(self.draws)) % _FOLDS, []
         for fold in range(_FOLDS):
@@ -141,7 +144,7 @@ class Scorer:
         self._fits: dict[int, list[Term]] = {}  # at each trial that has been the best
 
     def residuals(self, score: Score, runs: Runs) -> dict[int, Array]:
-        "By the number of the trial. It is the same dict for as long as `score` is the same."
+        "Return each trial's residual, by its number. It is the same dict for as long as `score` is the same."
         last = self._score
         if last is not score and (
             last is None or score.reference or last.reference or last.to_note() != score.to_note()
@@ -181,7 +184,7 @@ class Scorer:
         return score
 
     def noisy(self, runs: Runs, notes: Sequence[Note], at: Array | None = None) -> Score:
-        "With the weights that hold `at` a point, or at the search's last answer."
+        "Return the score of a noisy study, with the weights that hold `at` a point, or at the search's last answer."
         note = next((note for note in reversed(notes) if note.best), Note())
         if any(term.simulated for term in self._terms):  # descents keep the weights that showed a misfit
             note = next((note for note in reversed(notes) if note.pooled and note.settled), note)
@@ -211,7 +214,7 @@ _FOLDS = 8
 
 
 def _whitenings(terms: list[Term], draws: Array, *, by_series: bool) -> dict[int, Whitening]:
-    "For each simulated term. With too few draws, errors are taken as a tenth of each series' size."
+    "Return a whitening for each simulated term. With too few draws, errors are a tenth of each series' size."
     found = {}
     for i, term in enumerate(terms):
         if term.simulated:

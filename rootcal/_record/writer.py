@@ -32,7 +32,7 @@ from .._search.contract import Fit, Note
 
 # %% ../../nbs/record/writer.ipynb #a7657787
 def _settings(plan: Plan) -> dict[str, Any]:
-    "The plan's settings, with any name that JSON cannot hold as text."
+    "Return the plan's settings, with any name that JSON cannot hold as text."
     settings = plan.settings()
     for parameter in settings["bounds"]["parameters"] + settings["bounds"]["groups"]:
         if not isinstance(parameter[0], int):
@@ -92,7 +92,7 @@ def _of_the_call(plan: Plan) -> dict[str, Any]:
 
 
 def _continued(stored: Plan, plan: Plan) -> Plan:
-    "The stored plan with the call's budget, and its labels, which may be richer."
+    "Return the stored plan with the call's budget, and its labels, which may be richer."
     old, new = stored.observations, plan.observations
     order = [new.names.index(name) for name in old.names]
     series = [new.series[i] for i in order]
@@ -279,7 +279,7 @@ class Journal:
             del self._unsaved[number]
             raise
 
-
+# %% ../../nbs/record/writer.ipynb #528695af
 def _forget_answer(db: sqlite3.Connection) -> None:
     db.execute("DELETE FROM fit")
     db.execute("DELETE FROM report")
@@ -292,7 +292,7 @@ def _write_flat(db: sqlite3.Connection, table: str, flat: dict[str, Any]) -> Non
 
 
 def _form(db: sqlite3.Connection, labels: str, latest: dict[str, int]) -> int | None:
-    "The row that holds these `labels`. Most runs have those of the last."
+    "Return the row that holds these `labels`. Most runs have those of the last."
     if labels != "{}" and labels not in latest:
         latest.clear()
         latest[labels] = db.execute("INSERT INTO forms (labels) VALUES (?)", (labels,)).lastrowid or 0

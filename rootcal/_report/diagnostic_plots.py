@@ -27,7 +27,10 @@ from ..errors import Normal
 
 # %% ../../nbs/report/diagnostic_plots.ipynb #b1699a73
 def _residuals_of(term: Term, expected: Array) -> Array:
-    "A censored value gets a random one from the part of the distribution that lies past its limit."
+    """Return the residuals that are plotted.
+
+    A censored value gets a random one from the part of the distribution that lies past its limit.
+    """
     residual, chance = term.residual(expected), np.random.default_rng(0).random(len(expected))
     return np.where(term.side, term.side * ndtri_exp(np.log(chance) - residual**2 / 2), residual)
 

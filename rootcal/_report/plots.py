@@ -33,7 +33,7 @@ MOST_SERIES = 6
 
 
 def logarithmic(axis: Any, letter: str) -> None:
-    "A log scale labelled with plain numbers."
+    "Give an axis a log scale that is labelled with plain numbers."
     getattr(axis, f"set_{letter}scale")("log")
     scale = getattr(axis, f"{letter}axis")
     low, high = scale.get_data_interval()
@@ -45,7 +45,9 @@ def logarithmic(axis: Any, letter: str) -> None:
 
 
 def across(axis: Any, series: Series, timeline: Timeline, size: int, rows: int) -> tuple[Array, Array]:
-    "Where the `size` outputs of a series lie along the horizontal axis, which is labelled to suit; and their chains."
+    """Return where the `size` outputs of a series lie along the horizontal axis, which is labelled to suit; and their
+    chains.
+    """
     chain, time = (by_repeat(each, size, rows)[0] for each in (timeline.chain, timeline.time))
     along = next((a for a in series.axes if len(a.levels) == 1 and len(a.levels[0].values) == size), None)
     if len(np.unique(chain)) == size:  # they do not follow each other in time
@@ -66,12 +68,12 @@ def across(axis: Any, series: Series, timeline: Timeline, size: int, rows: int) 
 
 
 def part_of(values: Any, series: Series) -> Array:
-    "One series of something in the form of `expected`, flat."
+    "Return one series of something in the form of `expected`, flat."
     return np.ravel(values if series.name is None else values[series.name])
 
 
 def by_repeat(values: Array, size: int, rows: int) -> Array:
-    "Values in the shape of a series as (repeats, size)."
+    "Return values in the shape of a series as (repeats, size)."
     return values.reshape(max(rows, 1), -1, size // max(rows, 1)).swapaxes(0, 1).reshape(-1, size)
 
 
@@ -87,9 +89,9 @@ def _shades(ledger: Ledger, bands: Bands) -> Shades:
         found.append((bands.of_runs(0.95), {"color": PURPLE, "ls": ":", "label": "95% of single runs"}))
     return [(ledger.restored(low), ledger.restored(high), look) for (low, high), look in found]
 
-
+# %% ../../nbs/report/plots.ipynb #b39d935f
 def _fit(axis: Any, ledger: Ledger, expected: Any, index: int, shades: Shades) -> None:
-    "One series and the model's expected output for it."
+    "Draw one series and the model's expected output for it."
     data, stated = ledger.observations, ledger.plan.errors.models[index] if ledger.plan.errors else None
     series = data.series[index]
     model, timeline = part_of(expected, series), data.timeline(index, (ledger.layout or ())[index])
@@ -99,7 +101,7 @@ def _fit(axis: Any, ledger: Ledger, expected: Any, index: int, shades: Shades) -
     breaks = np.flatnonzero(np.diff(chain[known])) + 1
 
     def lines(values: Array) -> Array:
-        "With a gap between one chain and the next."
+        "Return `values` in the order of drawing, with a gap between one chain and the next."
         return np.insert(values[known], breaks, values[known[breaks]] if values is x else np.nan)
 
     seen = by_repeat(series.values, model.size, data.rows)
@@ -134,11 +136,11 @@ def _fit(axis: Any, ledger: Ledger, expected: Any, index: int, shades: Shades) -
 
 
 def _by_trial(ledger: Ledger) -> Array:
-    "The RMSE and the mean residual (2, trials), in the units of the data."
+    "Return the RMSE and the mean residual (2, trials), in the units of the data."
     square, signed = ledger.errors()[:, [runs[0].id for runs in ledger.trials()]]
     return np.asarray(np.array([np.sqrt(square), signed]) * ledger.target.unit)
 
-
+# %% ../../nbs/report/plots.ipynb #96867c68
 def _progress(axis: Any, ledger: Ledger) -> None:
     ends, error = [runs[-1].id + 1 - ledger.plan.reused for runs in ledger.trials()], _by_trial(ledger)[0]
     axis.plot(ends, error, ".", color=BLUE, ms=4, alpha=0.6, label="runs")
@@ -164,7 +166,7 @@ def _axes_of(axis: Any, ledger: Ledger, shown: list[int]) -> None:
 
 
 def _points(axis: Any, ledger: Ledger, theta: Array, shown: list[int]) -> None:
-    "The runs and the answer: in the plane of two parameters, or one parameter against the mean residual."
+    "Draw the runs and the answer: in the plane of two parameters, or one parameter against the mean residual."
     evidence, space = ledger.evidence(), ledger.plan.parameters
     thetas, columns = np.array([runs[0].theta for runs in ledger.trials()]), space.free[shown]
     height = thetas[:, columns[1]] if len(shown) > 1 else np.where(evidence.failed, 0, _by_trial(ledger)[1])
@@ -182,7 +184,7 @@ def _points(axis: Any, ledger: Ledger, theta: Array, shown: list[int]) -> None:
 
 
 def _parallel(axis: Any, ledger: Ledger, theta: Array) -> None:
-    "Many parameters: one line for each point."
+    "Draw each point of many parameters as one line."
     space, evidence = ledger.plan.parameters, ledger.evidence()
     x, positions = np.arange(len(space.varying)), space.positions(evidence.points)
     axis.plot(x, positions[evidence.counts > 0][-300:].T, color=BLUE, alpha=0.2, lw=0.7, label="runs")

@@ -17,7 +17,7 @@ from .._search.contract import Posterior
 
 # %% ../../nbs/report/posterior.ipynb #c674902e
 def named_draws(plan: Plan, posterior: Posterior) -> dict[Any, Array]:
-    "Each (1, N), or (1, N, size). An unknown of one series' errors is named after both, as in sigma_flow."
+    "Return the draws by name, each (1, N) or (1, N, size). An unknown of one series is named as in sigma_flow."
     space, series = plan.parameters, plan.observations.names
     found = space.by_name(space.theta(posterior.draws)[None])
     for (owners, unknown), values in zip(posterior.unknown_names, posterior.unknowns):
@@ -35,13 +35,13 @@ _WIDE = 0.1  # of its range: the standard deviation of a marginal that the data 
 
 
 def _reaches_ends(shares: Array) -> list[bool]:
-    "Whether values from 0 to 1 are dense beside 0, and beside 1."
+    "Say whether values from 0 to 1 are dense beside 0, and beside 1."
     width = np.ptp(np.quantile(shares, [0.25, 0.75])) / 4
     return [bool((gaps <= width).mean() > _OPEN / 8) for gaps in (shares, 1 - shares)]
 
 
 def prior_cdf(plan: Plan, index: int, values: Array) -> Array | None:
-    "The prior probability below these `values` of one element; None if other elements' priors shape it too."
+    "Return the prior probability below these `values` of one element; None if other elements' priors shape it too."
     space, place = plan.parameters, np.searchsorted(plan.parameters.varying, index)
     mapped, half = space.mapped_at(index), 0.5 * bool(space.whole_values[index])
     stated = [p for p in plan.priors if p.index == index or (mapped and space.mapped_at(p.index) is mapped)]
@@ -56,7 +56,10 @@ def prior_cdf(plan: Plan, index: int, values: Array) -> Array | None:
 
 
 def _quantiles(plan: Plan, index: int, positions: Array, values: Array) -> tuple[Array, Array | None]:
-    "The share of the range, and of the prior, below each draw of one element. A whole number is spread over its own."
+    """Return the share of the range, and of the prior, below each draw of one element.
+
+    A whole number is spread over its own.
+    """
     levels, jitter = plan.parameters.whole_values[index], np.random.default_rng(0).random(len(values))
     ends = prior_cdf(plan, index, values + 0.5 * bool(levels) * np.array([[-1], [1]]))
     ranks = None if ends is None else (1 - jitter) * ends[0] + jitter * ends[1]
@@ -82,7 +85,7 @@ def _about_modes(shares: tuple[float, ...]) -> str:
 
 
 def facts(plan: Plan, posterior: Posterior) -> list[str]:
-    "What the intervals do not show."
+    "Return a phrase for each fact about the posterior that its intervals do not show."
     space, found = plan.parameters, []
     for i, positions, values in zip(
         space.varying, space.positions(posterior.draws).T, space.theta(posterior.draws).T[space.varying]

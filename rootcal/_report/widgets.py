@@ -55,7 +55,7 @@ def style(axis: Any) -> Any:
 
 
 def panels(columns: int = 1, rows: int = 1, *, height: float = 3.2, **options: Any) -> tuple[Picture, Any]:
-    "A figure as wide as the page and its axes: one axis, or a flat array of them."
+    "Return a figure as wide as the page and its axes: one axis, or a flat array of them."
     figure = Picture(figsize=(9 if columns > 1 else 7, height * rows), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
     for axis in axes:
@@ -71,7 +71,7 @@ def legend(figure: Figure, columns: int = 5) -> Any:
 
 # %% ../../nbs/report/widgets.ipynb #ec0638bd
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> Any:
-    "A Markdown table to display."
+    "Return a Markdown table to display."
     from IPython.display import Markdown
 
     lines = [header, ["---"] * len(header), *rows]
@@ -102,7 +102,7 @@ class Live(ipywidgets.VBox):  # type: ignore[misc]
             control.observe(self._redraw, "value")
 
     def png(self, **changes: Any) -> bytes:
-        "The picture for the controls' values, or for these in their place. No control moves."
+        "Return the picture for the controls' values, or for these in their place. No control moves."
         return self.draw(**{name: control.value for name, control in self.controls.items()} | changes).png()
 
     def _redraw(self, change: object = None) -> None:
@@ -113,7 +113,7 @@ class Live(ipywidgets.VBox):  # type: ignore[misc]
         return {**super()._repr_mimebundle_(**options), **still}
 
     def choices(self, name: str) -> list[tuple[str, Any]]:
-        "The label and the value of each position of a control."
+        "Return the label and the value of each position of a control."
         control = self.controls[name]
         if hasattr(control, "options"):
             return [option if isinstance(option, tuple) else (str(option), option) for option in control.options]

@@ -41,7 +41,7 @@ class Setting:
         return np.where(self.levels > 0, 1 / np.maximum(self.levels - 1, 1), 0)
 
     def snap(self, points: Array) -> Array:
-        "The nearest points that can be run."
+        "Return the nearest points that can be run."
         steps, inside = np.maximum(self.levels - 1, 1), np.clip(points, 0, 1)
         return np.where(self.levels > 0, np.round(inside * steps) / steps, inside) + 0.0  # + 0.0 turns -0.0 into 0.0
 
@@ -63,7 +63,7 @@ class Stated:
     copies: Array  # (m,) how many are compared with the same output
     noise: Callable[[], Array] | None = None  # gives draws (K, m) to use in place of the replications' own
 
-
+# %% ../../nbs/search/contract.ipynb #c4d242dd
 @dataclass(frozen=True)
 class Evidence:
     "The trials so far: T of them, at n sites, with m outputs each."
@@ -102,19 +102,19 @@ class Evidence:
         return float(np.sqrt(np.median(self.totals[self.counts > 0][:10]) * self.repeats.sum())) or 1.0
 
     def is_exact(self, squares: Array | float) -> bool:
-        "Whether a sum of `squares` is too small to be anything but the simulator's own rounding."
+        "Say whether a sum of `squares` is too small to be anything but the simulator's own rounding."
         return bool(squares < (EXACT * self.signal) ** 2)
 
     def fits_exactly(self, residual: Array) -> bool:
-        "Whether neither `residual` nor a stated error leaves any room for error bars."
+        "Say whether neither `residual` nor a stated error leaves any room for error bars."
         return self.is_exact(residual @ residual + self.scatter + (self.stated.size**2 if self.stated else 0))
 
     def is_poor(self, loss: float) -> bool:
-        "Whether a fit with this mean square explains less than half of the data's variance."
+        "Say whether a fit with this mean square explains less than half of the data's variance."
         return bool(loss > self.variance / 2 > 1e-18 * self.size**2)
 
     def error_size(self, residual: Array) -> float:
-        "The error s of one observation; 0 if there are too few to tell."
+        "Return the error s of one observation; 0 if there are too few to tell."
         if self.stated:
             return self.stated.size
         dof = self.repeats.sum() - self.setting.dimension
@@ -149,12 +149,12 @@ class Evidence:
         return self._table.sites.get(point.tobytes())
 
     def untried(self, points: Iterable[Array]) -> Array:
-        "Those of `points` that are no site, each once."
+        "Return those of `points` that are no site, each once."
         new = {point.tobytes(): point for point in points if self.site(point) is None}
         return np.reshape(list(new.values()), (-1, self.setting.dimension))
 
     def working(self, points: Iterable[Array]) -> list[int]:
-        "The sites of those `points` that have a residual."
+        "Return the sites of those `points` that have a residual."
         return [site for point in points if (site := self.site(point)) is not None and self.counts[site]]
 
     @property
@@ -209,11 +209,11 @@ class Evidence:
         return np.concatenate([np.sort(old[first]), sites[len(old) :]])
 
     def replications(self, site: int | np.integer[Any]) -> Array:
-        "The residuals (count, m) at one site."
+        "Return the residuals (count, m) at one site."
         return np.array([self.residuals[i] for i in self.finished[site]])
 
     def means(self, sites: Sequence[int] | Array) -> Array:
-        "The mean residual (len(sites), m) at each of `sites`."
+        "Return the mean residual (len(sites), m) at each of `sites`."
         means = np.zeros((len(sites), len(self.repeats)))
         for mean, site in zip(means, sites):
             mean[:] = self.replications(site).sum(0)
@@ -248,6 +248,7 @@ class Verdict:
     checked: bool = True  # whether runs have tested the error bars
     descents: tuple[int, int] | None = None  # how many reached this fit, and how many there were
     rough: bool = False  # whether the output's roughness is too large a part of the residual
+    smooth: bool = False  # whether runs across the intervals have shown that it is smooth there
     stepped: tuple[int, ...] = ()  # they move the output in steps, while others move it smoothly
     plateau: tuple[int, ...] = ()  # they have no effect here, and do have one elsewhere
     curved: tuple[int, ...] = ()  # the loss at the ends of their intervals is not as predicted
@@ -277,7 +278,7 @@ class Posterior:
     coverage: float | None = None  # with noisy or rough output, in place of `effective`: how often intervals hold
     searched: bool = True  # whether the search for other modes was long enough
 
-
+# %% ../../nbs/search/contract.ipynb #080d77ed
 @dataclass(frozen=True)
 class Fit:
     "A method's answer. It is all that the report reads of the method, and it is stored."
@@ -319,19 +320,19 @@ class Method(Protocol):
     name: ClassVar[str]
 
     def resamples(self, setting: Setting) -> bool:
-        "Whether a trial should be one row of `inputs`."
+        "Say whether a trial should be one row of `inputs`."
 
     def least_trials(self, setting: Setting, resampled: bool) -> int:
-        "The smallest budget, in trials, that takes the method past its starting design."
+        "Return the smallest budget, in trials, that takes the method past its starting design."
 
     def propose(self, evidence: Evidence, count: int | None, rng: np.random.Generator) -> tuple[list[Trial], Note]:
-        """At least `count` trials, or one natural step if it is None. The study drops any it has no room for.
+        """Return at least `count` trials, or one natural step if it is None. The study drops any it has no room for.
 
         With trials in flight, none means that the method waits for them.
         """
 
     def estimate(self, evidence: Evidence) -> Fit:
-        "The best parameters, given at least one residual."
+        "Return the best parameters, given at least one residual."
 
     def confirmed(self, evidence: Evidence) -> bool:
-        "Whether the fit is confirmed and its error bars are measured, so that more runs would add little."
+        "Say whether the fit is confirmed and its error bars are measured, so that more runs would add little."

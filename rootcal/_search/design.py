@@ -24,14 +24,14 @@ _VETO = 1 / 3  # below a half, so that the search stays nearer to what works tha
 
 
 def broken(evidence: Evidence, sites: Array | slice) -> Array:
-    "Whether each of `sites` has failed more often than accidents explain."
+    "Say whether each of `sites` has failed more often than accidents explain."
     counts, failures = evidence.counts[sites], evidence.failures[sites]
     accidents = failures[counts > 0].sum() / max((counts + failures - 1)[counts > 0].sum(), 1)
     return np.asarray((failures > counts) & (min(accidents, 0.5) ** (failures - counts).clip(0) <= _UNLIKELY))
 
 
 def blocked(evidence: Evidence, points: Array) -> Array:
-    "Whether each of `points` (p, d) looks likely to fail."
+    "Say whether each of `points` (p, d) looks likely to fail."
     if not evidence.failed.any() or not evidence.counts.any():
         return np.zeros(len(points), bool)
     sites = evidence.remembered
@@ -41,18 +41,18 @@ def blocked(evidence: Evidence, points: Array) -> Array:
 
 
 def failure_vote(points: Array, sites: Array, shares: Array) -> Array:
-    "The mean (p,) of the `shares` of failures at `sites`, in which the nearest count most."
+    "Return the mean (p,) of the `shares` of failures at `sites`, in which the nearest count most."
     weight = (cdist(points, sites, "sqeuclidean") + 1e-24) ** -2.0
     return np.asarray(weight @ shares / weight.sum(1))
 
 
 def unvisited(points: Array, visited: Array, gap: float = 1e-9) -> Array:
-    "Whether each of `points` is more than `gap` from every one of `visited`."
+    "Say whether each of `points` is more than `gap` from every one of `visited`."
     return np.asarray(cdist(points, visited, "chebyshev").min(1, initial=np.inf) > gap)
 
 
 def not_yet_run(evidence: Evidence, points: ArrayLike, scale: Array | float = 1.0) -> Array:
-    "Those of `points` (p, d) that differ from every site by more than rounding."
+    "Return those of `points` (p, d) that differ from every site by more than rounding."
     rows = np.reshape(points, (-1, evidence.setting.dimension))
     return rows[unvisited(rows / scale, evidence.points[evidence.remembered] / scale, 1e-13)]
 
@@ -68,7 +68,9 @@ def _sobol(dimension: int, seed: int, power: int) -> Array:
 
 
 def fresh_points(evidence: Evidence, count: int, taken: Array | None = None, box: Array | None = None) -> Array:
-    "Up to `count` new points (k, d) that fill the cube, or a `box` (2, d), apart from the sites and from `taken`."
+    """Return up to `count` new points (k, d) that fill the cube, or a `box` (2, d), apart from the sites and from
+    `taken`.
+    """
     setting, others = evidence.setting, {point.tobytes() for point in (() if taken is None else taken)}
 
     def is_new(point: Array) -> bool:
@@ -96,7 +98,9 @@ Replicate = Callable[[Array, int], Trial]  # makes a point's j-th replication
 
 
 def owed(evidence: Evidence, replications: int, make: Replicate, since: int = 0) -> list[Trial]:
-    "The trials that would bring each site that works, from number `since` on, up to `replications`; no reused one."
+    """Return the trials that would bring each site that works, from number `since` on, up to `replications`; no reused
+    one.
+    """
     # A point whose first run is still in flight is taken to work, if others have and none has failed.
     works = evidence.counts + evidence.under_way * (evidence.counts.any() and not evidence.failed.any())
     sites = zip(evidence.points, evidence.members, works, evidence.failures, broken(evidence, slice(None)))
@@ -114,6 +118,6 @@ def owed(evidence: Evidence, replications: int, make: Replicate, since: int = 0)
 
 
 def replicated(evidence: Evidence, points: Array, replications: int, count: int | None, make: Replicate) -> list[Trial]:
-    "The trials for new `points`."
+    "Return the trials for new `points`."
     careful = count is None and (evidence.failed.any() or not evidence.counts.any())
     return [make(point, j) for j in range(1 if careful else replications) for point in points]

@@ -20,7 +20,7 @@ _SURE = 3.5  # standard errors
 
 
 def is_flat(evidence: Evidence, sites: Array, samples: list[Array]) -> bool:
-    "Whether the mean residual depends too little on the parameters for its root to mean anything."
+    "Say whether the mean residual depends too little on the parameters for its root to mean anything."
     means, counts = np.array([sample.mean() for sample in samples]), evidence.counts[sites]
     if len(means) < 3:
         return False
@@ -39,6 +39,6 @@ _EXPLORED = 0.25  # the search has seen the box if no point of it is further tha
 
 
 def is_explored(evidence: Evidence) -> bool:
-    "Whether the runs cover the box well enough for the bounds, or the model, to be blamed for a bad answer."
+    "Say whether the runs cover the box well enough for the bounds, or the model, to be blamed for a bad answer."
     d = evidence.setting.dimension
     return d == 1 or bool(cdist(np.random.default_rng(0).random((200, d)), evidence.points).min(1).max() < _EXPLORED)

@@ -42,7 +42,7 @@ class Predictions:
     std: Array
     best: int  # an index into the four above
 
-
+# %% ../../nbs/search/loop.ipynb #1a8fbd55
 class Sequential:
     "What `RootFinding` and `Minimization` share."
 
@@ -104,7 +104,10 @@ class Sequential:
     def _next_point(
         self, evidence: Evidence, fit: Predictions, box: Array, taken: Array, rng: np.random.Generator
     ) -> Array:
-        "The best point (1, d) that is worth running: in `box` if possible. None (0, d) if integers leave no point."
+        """Return the best point (1, d) that is worth running: in `box` if possible.
+
+        None (0, d) if integers leave no point.
+        """
         objective = cost(fit.model, self.acquisition, root=self._root, best=fit.mean[fit.best], kappa=self.kappa)
         # One rule for every metamodel: a point is visited once. Only among whole numbers may a noisy study return.
         may_return = evidence.setting.levels.all() and self._replications(evidence.setting, evidence.resampled) > 1
@@ -170,7 +173,7 @@ class Sequential:
         return False  # the paper has no stopping rule but the budget
 
     def _row(self, evidence: Evidence, replication: int, rng: np.random.Generator) -> int | None:
-        "The row of `inputs` for a point's next replication."
+        "Return the row of `inputs` for a point's next replication."
         if not evidence.resampled:
             return None
         strata = self.replications if self.resampling == "stratified" else 1

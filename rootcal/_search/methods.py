@@ -49,7 +49,7 @@ _BY_NAME: dict[str, Any] = {"auto": Auto, "root": RootFinding, "minimize": Minim
 
 
 def choose_method(method: str | Method) -> Method:
-    "The method object for the user's `method` argument."
+    "Return the method object for the user's `method` argument."
     if isinstance(method, str) and method in _BY_NAME:
         chosen: Method = _BY_NAME[method]()
         return chosen

@@ -17,7 +17,7 @@ from ..rss import likely_brackets, log_same_sign
 def doubtful(
     points: Array, mean: Array, std: Array, rng: np.random.Generator, *, alpha: float, floor: float
 ) -> list[int]:
-    "The points that need more runs before a box is chosen; none if the choice is clear."
+    "Return the points that need more runs before a box is chosen; none if the choice is clear."
     z = mean / std
     pairs = likely_brackets(points, mean, std, alpha=alpha, floor=floor)[:20]
     if not len(pairs):
@@ -34,7 +34,7 @@ def doubtful(
 
 # %% ../../nbs/search/replication.ipynb #1c8aef6d
 def common_noise(samples: Sequence[Array], streams: Sequence[Sequence[int]], variances: Array) -> Array:
-    "The noise covariance (n, n) of the means of `samples`, with `variances` on its diagonal."
+    "Return the noise covariance (n, n) of the means of `samples`, with `variances` on its diagonal."
     deviations = np.zeros((len(samples), 1 + max(max(used) for used in streams)))
     for row, sample, used in zip(deviations, samples, streams):
         row[list(used)] = (sample - sample.mean()) / np.sqrt(max(len(sample) * (len(sample) - 1), 1))
@@ -44,10 +44,10 @@ def common_noise(samples: Sequence[Array], streams: Sequence[Sequence[int]], var
 
 # %% ../../nbs/search/replication.ipynb #c00594b6
 def draw_row(ranked: Array, replication: int, strata: int, rng: np.random.Generator) -> int:
-    "A row of `ranked` for one replication. With one stratum this is the bootstrap."
+    "Return a row of `ranked` for one replication. With one stratum this is the bootstrap."
     return int(ranked[int((replication % strata + rng.random()) / strata * len(ranked))])
 
 
 def stratified_noise(sample: Array, ranks: Array) -> float:
-    "The variance of the mean of a stratified `sample`, whose rows have the given `ranks`."
+    "Return the variance of the mean of a stratified `sample`, whose rows have the given `ranks`."
     return float(np.mean(np.diff(sample[np.argsort(ranks, kind="stable")]) ** 2) / (2 * len(sample)))

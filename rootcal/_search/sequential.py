@@ -50,7 +50,7 @@ class Minimization(Sequential):
 _NEAR_ROOT = 0.05  # of the typical mean residual: near enough to zero, once its sign is known to change
 _ON_ROOT = 1e-6  # the same where it only touches zero
 
-
+# %% ../../nbs/search/sequential.ipynb #c04a9e75
 @dataclass(frozen=True)
 class RootFinding(Sequential):
     """The paper's method: krige the mean signed residual and search for its root.

@@ -44,7 +44,7 @@ class Column:
 
 
 class Table:
-    "`Evidence` describes these columns."
+    "The trials and their sites, as columns that grow. `Evidence` describes each of them."
 
     def __init__(self, dimension: int) -> None:
         # For each trial

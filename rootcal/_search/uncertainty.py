@@ -26,7 +26,7 @@ WEAK = 0.3
 
 
 def half_widths(spread: Spread, level: float = 0.95) -> Array:
-    "The half-width (d,) of each interval on the cube; NaN where there is none."
+    "Return the half-width (d,) of each interval on the cube; NaN where there is none."
     variances = np.nan if spread.covariance is None else spread.covariance.diagonal()
     return np.asarray(stdtrit(spread.dof, (1 + level) / 2) * np.sqrt(variances))
 
@@ -42,7 +42,10 @@ class Inverse:
     def spread(
         self, dof: Array | float, *, variance: float = 0, scores: Array | None = None, own: Array | None = None
     ) -> Spread:
-        "`variance` is s², `scores` (d, d) is B′, and `own` (d, d) is the covariance of the search's own error."
+        """Return the error bars.
+
+        `variance` is s², `scores` (d, d) is B′, and `own` (d, d) is the covariance of the search's own error.
+        """
         covariance = variance * self.matrix + (0 if own is None else own)
         if scores is not None:
             covariance = covariance + self.matrix @ scores @ self.matrix
@@ -56,7 +59,7 @@ class Inverse:
 
 
 def invert(jacobian: Array, *, least: float, absent: Callable[[Array], bool] | None = None) -> Inverse:
-    """Of `jacobian` (m, d).
+    """Return the pseudo-inverse of JᵀJ for a `jacobian` (m, d), with the directions that it leaves out.
 
     A column is left out below `least` of the largest, a combination below a singular value of 3e-4, and either if
     `absent` says so of its direction.
@@ -82,7 +85,10 @@ def invert(jacobian: Array, *, least: float, absent: Callable[[Array], bool] | N
 def least_squares_spread(
     evidence: Evidence, residual: Array, jacobian: Array, *, probed: bool, extra: Array | None = None
 ) -> Spread:
-    "Ordinary least-squares errors, plus an `extra` covariance. `probed` says that runs were made for the Jacobian."
+    """Return ordinary least-squares errors, plus an `extra` covariance.
+
+    `probed` says that runs were made for the Jacobian.
+    """
     if np.count_nonzero(evidence.counts) <= evidence.setting.dimension:
         return Spread(None, missing="too few runs have finished; raise the budget")
     inverse = invert(jacobian, least=1e-14 if probed else 1e-4)
@@ -95,12 +101,14 @@ def least_squares_spread(
 
 # %% ../../nbs/search/uncertainty.ipynb #5899e326
 #| code-fold: true
-#| code-summary: Source of noisy_spread
+#| code-summary: Source of _by_the_model to model_error
 _CLEARLY = 1.2  # times the largest ratio of variances that chance gives
 
 
 def _by_the_model(stated: Stated, slopes: Array, score: Array, squares: Array, left: float) -> Array:
-    "The draw's part of B, given the Jacobian (m, d), and the replications' `score` (K, d) and sums of `squares`."
+    """Return the draw's part of B, given the Jacobian (m, d), and the replications' `score` (K, d) and sums of
+    `squares`.
+    """
     scale = 1 / (np.linalg.norm(slopes, axis=0) + 1e-300)
     _, lengths, directions = np.linalg.svd(slopes * scale, full_matrices=False)
     kept, priors = lengths > 1e-6, len(slopes) - stated.priors
@@ -118,7 +126,7 @@ def _by_the_model(stated: Stated, slopes: Array, score: Array, squares: Array, l
 
 
 def _noise_at(evidence: Evidence, site: int) -> Array:
-    "Its replications less their mean, scaled to vary as much as the mean of the repeated observations does."
+    "Return a site's replications less their mean, scaled to vary as the mean of the repeated observations does."
     draws = evidence.replications(site)
     return np.asarray(
         (draws - draws.mean(0)) * np.sqrt(len(draws) / (len(draws) - 1) / np.maximum(evidence.repeats, 1))
@@ -126,12 +134,16 @@ def _noise_at(evidence: Evidence, site: int) -> Array:
 
 
 def model_error(jacobian: Array, residual: Array, variances: Array, doubt: Array) -> Array:
-    "The budget's part of B, from the `variances` (k,) of the `residual` and the covariance (k, d, d) of its slopes."
+    """Return the budget's part of B, from the `variances` (k,) of the `residual` and the covariance (k, d, d) of its
+    slopes.
+    """
     return np.asarray((jacobian.T * variances) @ jacobian + np.tensordot(residual**2, doubt, 1))
 
-
+# %% ../../nbs/search/uncertainty.ipynb #1e822bcd
+#| code-fold: true
+#| code-summary: Source of noisy_spread
 def noisy_spread(evidence: Evidence, model: Pooled, point: Array, left: float) -> Spread:
-    "Errors for data that are one draw of a noisy simulator. `left` is the sum of squares at `point`."
+    "Return errors for data that are one draw of a noisy simulator. `left` is the sum of squares at `point`."
     kriging, units, stated = model.kriging, np.outer(model.sides, model.sides), evidence.stated
     d, jacobian, doubt = len(point), kriging.jacobian(point) * model.sides, kriging.jacobian_covariance(point) * units
     sites, runs = model.sites[evidence.counts[model.sites] > 1], evidence.counts[model.sites].sum()
@@ -176,7 +188,7 @@ def noisy_spread(evidence: Evidence, model: Pooled, point: Array, left: float) -
 #| code-fold: true
 #| code-summary: Source of rows_spread
 def rows_spread(root: Array, slopes: Array, residuals: Array, bias: Array, wobble: float) -> Spread:
-    "Errors from n rows' weighted `slopes` (n, m, d) and `residuals` (n, m). `root` squared is the information."
+    "Return errors from n rows' weighted `slopes` (n, m, d) and `residuals` (n, m). `root` squared is the information."
     n, d = len(slopes), len(root)
     if n <= d + 1:
         return Spread(None, missing="too few rows have been run; raise the budget")
@@ -193,7 +205,9 @@ def rows_spread(root: Array, slopes: Array, residuals: Array, bias: Array, wobbl
 #| code-fold: true
 #| code-summary: Source of root_spread
 def _trend(evidence: Evidence, model: Kriging, site: int, change: float) -> float:
-    "The slope from `site` to the nearest site at which the mean residual differs by `change`; infinite if none does."
+    """Return the slope from `site` to the nearest site at which the mean residual differs by `change`; infinite if none
+    does.
+    """
     points = evidence.points[evidence.counts > 0]
     rises, runs = (
         model.predict(points)[0] - model.predict(evidence.points[[site]])[0],
@@ -205,7 +219,7 @@ def _trend(evidence: Evidence, model: Kriging, site: int, change: float) -> floa
 
 
 def root_spread(evidence: Evidence, model: Kriging, site: int, error: float) -> Spread:
-    "The error of a root. `error` is the standard deviation of the metamodel there."
+    "Return the error of a root. `error` is the standard deviation of the metamodel there."
     if evidence.setting.dimension > 1:
         return Spread(None, missing="one signed mean cannot determine more than one parameter; method='vector' can")
     trials, rows, count = evidence.finished[site], len(evidence.setting.rows), evidence.repeats.sum()

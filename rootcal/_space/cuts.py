@@ -57,7 +57,7 @@ class Cuts:
         return np.diff(cuts) if self.shares else least + room * cuts[..., 1:-1]
 
     def coordinates(self, positions: Array) -> Array:
-        "The inverse of `positions`."
+        "Return the inverse of `positions`."
         least, room = self._room
         u = (positions.cumsum(-1)[..., :-1] if self.shares else (positions - least) / room).clip(0, 1)
         cuts = self._with_ends(u)
@@ -67,20 +67,20 @@ class Cuts:
         return u.clip(0, 1)
 
     def slopes(self, u: Array) -> Array:
-        "Of each position (rows) in each coordinate, at one point."
+        "Return the slope of each position (rows) in each coordinate, at one point."
         if self.step:
             return self._room[1] * np.eye(self.count)
         low, high = (self.positions(np.where(np.eye(self.count), end, u)) for end in (0.0, 1.0))
         return np.asarray((high - low).T)
 
     def log_volume(self, u: Array) -> Array:
-        "The logarithm of the Jacobian, up to a constant."
+        "Return the logarithm of the Jacobian, up to a constant."
         cuts = self._cuts(u)
         if self.step:
             return np.asarray(-1e6 * (abs(cuts[..., 1:-1] - u) > self.step / 2).any(-1))
         return np.asarray(sum(np.log(cuts[..., after] - cuts[..., before] + 1e-12) for before, _, after in self.order))
 
     def cdf(self, number: int, positions: Array) -> Array:
-        "Of one element under the flat prior. It has a beta distribution, as any order statistic of uniform draws."
+        "Return the distribution function of one element under the flat prior, which is a beta distribution's."
         rank = 1 if self.shares else number + 1
         return np.asarray(betainc(rank, self.count + 1 - rank, positions.clip(0, 1)))

@@ -31,9 +31,9 @@ def _check_closed(row: Row) -> None:
         rule = "positive and finite on a log scale" if row.kind == "log" else "finite"
         raise ValueError(f"bounds of {row.name!r} must be {rule}, unless a prior closes them: {row[2:]}")
 
-
+# %% ../../nbs/space/parameters.ipynb #c8fce020
 class Parameters:
-    "The search space."
+    "The parameters and their bounds, with the maps to and from the unit cube."
 
     def __init__(self, bounds: Any) -> None:
         given = bounds if isinstance(bounds, Bounds) else Bounds.read(bounds)
@@ -73,7 +73,7 @@ class Parameters:
         return np.where(self.log, np.log(np.where(self.log, values, 1)), values)
 
     def positions(self, point: Array) -> Array:
-        "At a point of the cube, or at each row of them."
+        "Return where each element lies in its range, from 0 to 1, at a point of the cube or at each row of them."
         point = np.asarray(point, float)
         positions = np.empty((*point.shape[:-1], len(self.varying)))
         positions[..., self._own] = point
@@ -82,7 +82,7 @@ class Parameters:
         return positions
 
     def values(self, positions: Array, *, rounded: bool = True) -> Array:
-        "Every element's value, the fixed ones included."
+        "Return every element's value, the fixed ones included."
         low, high, warped = self.low[self.varying], self.high[self.varying], self._start + positions * self._width
         values = np.where(self.log, np.exp(np.where(self.log, warped, 0)), warped)
         values = np.where((self.whole_values[self.varying] > 0) & rounded, np.round(values), np.clip(values, low, high))
@@ -97,7 +97,7 @@ class Parameters:
         return np.asarray(np.clip((self._warp(theta[..., self.varying]) - self._start) / self._width, 0, 1) + 0.0)
 
     def point(self, theta: Array) -> Array:
-        "The point of the cube for `theta`."
+        "Return the point of the cube for `theta`."
         positions = self.positions_of(theta)
         point = positions[..., self._own]
         for each in self.mapped:
@@ -106,32 +106,32 @@ class Parameters:
         return np.asarray(np.where(self.levels > 0, np.round(point * steps) / steps, point))
 
     def slopes(self, point: Array) -> Array:
-        "Of each position (rows) in each coordinate."
+        "Return the slope of each position (rows) in each coordinate."
         slopes = np.eye(len(self.varying))[:, self._own]
         for each in self.mapped:
             slopes[each.places, each.axes] = each.cuts.slopes(point[each.axes])
         return slopes
 
     def stretch(self, theta: Array) -> Array:
-        "The derivative of each value in its position."
+        "Return the derivative of each value in its position."
         return np.asarray(self._width * np.where(self.log, theta[self.varying], 1))
 
     def log_volume(self, points: Array) -> Array | float:
-        "The log density on the cube of a prior that is flat in the positions."
+        "Return the log density on the cube of a prior that is flat in the positions."
         return sum((each.cuts.log_volume(points[..., each.axes]) for each in self.mapped), 0.0)
 
     def enclosing(self, box: Array) -> Array:
-        "The least and the greatest of each value in a `box` (2, d) of the cube."
+        "Return the least and the greatest of each value in a `box` (2, d) of the cube."
         rises, ends = self.slopes(box.mean(0)) >= 0, (box, box[::-1])
         positions = [self.positions(np.where(rises, near, far)).diagonal() for near, far in ends]
         return self.values(np.array(positions), rounded=False)
 
     def mapped_at(self, index: int) -> _Mapped | None:
-        "The ordered values or shares that hold this element of `theta`."
+        "Return the ordered values or shares that hold this element of `theta`."
         return next((each for each in self.mapped if 0 <= index - each.group.start < len(each.group.labels)), None)
 
     def by_name(self, theta: Array) -> dict[Any, Any]:
-        "As the bounds name them. With leading axes, each value keeps those."
+        "Return `theta` by the names that the bounds gave. With leading axes, each value keeps those."
         found, starts, i = {}, {group.start: group for group in self.groups}, 0
         while i < len(self.names):
             group = starts.get(i)
@@ -141,7 +141,7 @@ class Parameters:
         return found
 
     def by_element(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
-        "`given`, with each array as its elements. One that has labels is read by them."
+        "Return `given`, with each array as its elements. One that has labels is read by them."
         found = dict(given)
         for group in self.groups:
             if group.name not in found:
@@ -158,7 +158,7 @@ class Parameters:
         return found
 
     def fault(self, theta: Array) -> tuple[Any, str] | None:
-        "The name of the first parameter that the bounds exclude, and how it breaks them."
+        "Return the name of the first parameter that the bounds exclude, and how it breaks them."
         for name, kind, low, high, value in zip(self.names, self.kinds, self.low, self.high, theta):
             if not low <= value <= high or (kind == "integer" and value % 1):
                 return name, f"{value:g}, which its bounds ({kind}, {low:g} to {high:g}) exclude"
@@ -169,7 +169,7 @@ class Parameters:
         return None
 
     def starts(self, initial: Any) -> Array:
-        "The user's `initial`, one point or several, as rows of `theta`."
+        "Return the user's `initial`, one point or several, as rows of `theta`."
         if initial is None:
             return np.empty((0, len(self.names)))
         if hasattr(initial, "to_dict"):  # pandas: by name if the bounds have names

@@ -56,7 +56,7 @@ class Prior:
         return low + hair, high - hair
 
     def log_density(self, value: Array | float, *, exact: bool = False) -> Array:
-        "As the search for the peak sees it, unless `exact`."
+        "Return the log density at `value`, as the search for the peak sees it unless `exact`."
         if self.flat and not exact:
             return np.zeros(np.shape(value))
         found = self.distribution if exact else self._searched
@@ -79,12 +79,12 @@ class Prior:
         return float(self.residuals(theta[self.index]))
 
     def residuals(self, values: Array) -> Array:
-        "At these `values` of its own parameter."
+        "Return the prior's signed residuals at these `values` of its own parameter."
         peak, top = self._peak
         return np.asarray(np.sign(peak - values) * np.sqrt(2 * np.maximum(top - self.log_density(values), 0)))
 
     def information(self, theta: Array, reach: float) -> float:
-        "How sharply the log density bends, within about `reach` of `theta`."
+        "Return how sharply the log density bends, within about `reach` of `theta`."
         value, (low, high) = float(theta[self.index]), self._inside
         room = max(min(value - low, high - value) / 4, reach / 100)  # from the edge of its support
         step = 1 if self.is_discrete else min(reach, room, (high - low) / 2)
@@ -92,7 +92,7 @@ class Prior:
         return max(float(self.log_density(around) @ [-1, 2, -1] / step**2), 0)
 
     def surprise(self, theta: Array) -> float:
-        "The prior probability of a value further out than this one; 1 if the density here is near its peak."
+        "Return the prior probability of a value further out than this one; 1 if the density here is near its peak."
         value = theta[self.index]
         if self.log_density(value, exact=True) <= NOTHING:
             return 0.0
@@ -105,7 +105,7 @@ _WIDEST = 100  # times the distance between the quartiles
 
 
 def _family(given: Any) -> Any:
-    "The member of `scipy.stats` that `given` is, or is a frozen form of; None if there is none."
+    "Return the member of `scipy.stats` that `given` is, or is a frozen form of; None if there is none."
     from scipy import stats
 
     family = getattr(given, "dist", given)
@@ -114,7 +114,7 @@ def _family(given: Any) -> Any:
 
 
 def _median(name: object, given: Any) -> float:
-    "It also shows that `given` is one distribution of one variable."
+    "Return the median of `given`, or raise unless it is one distribution of one variable."
     try:
         if isinstance(given, type) or (_family(given) and not hasattr(given, "dist")):
             raise TypeError
@@ -130,7 +130,10 @@ def _median(name: object, given: Any) -> float:
 
 
 def _is_discrete(given: Any, median: float) -> bool:
-    "In the old style it then has no density. In the new, it has one that is infinite at each value and 0 between."
+    """Say whether a distribution is discrete.
+
+    In the old style it then has no density. In the new, it has one that is infinite at each value and 0 between.
+    """
     return not hasattr(given, "pdf") or bool(given.pdf(median) == np.inf and given.pdf(median + 0.5) == 0)
 
 
@@ -140,7 +143,7 @@ def _far_end(given: Any, side: int) -> float:
 
 
 def _cut(row: Row, given: Any, discrete: bool) -> Row:
-    "`row`, within the support of its prior."
+    "Return `row`, within the support of its prior."
     if discrete and row.kind == "linear" and getattr(_family(given), "name", "") == "randint":
         row = Row(row.name, "integer", np.ceil(row.low), np.floor(row.high))  # it says the same as Integer
     if discrete and (quantiles(given, np.linspace(0.001, 0.999, 99)) % 1).any():
@@ -160,7 +163,7 @@ def _cut(row: Row, given: Any, discrete: bool) -> Row:
         raise ValueError(f"the prior of {row.name!r} allows only {least:g} to {most:g}, which its bounds leave out")
     return row._replace(low=float(low), high=float(high))
 
-
+# %% ../../nbs/space/priors.ipynb #1771df7b
 def _prior(index: int, row: Row, given: Any, discrete: bool) -> Prior:
     if (family := _family(given)) and not any(map(np.ndim, [*given.args, *given.kwds.values()])):
         names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
@@ -175,7 +178,7 @@ def _prior(index: int, row: Row, given: Any, discrete: bool) -> Prior:
 
 
 def _by_element(priors: Any, bounds: Bounds) -> dict[int, Any]:
-    "An array's name gives one prior to all its elements, or a list or a dict of them."
+    "Return an array's name gives one prior to all its elements, or a list or a dict of them."
     names, arrays = [row.name for row in bounds.rows], {group.name: group.rows for group in bounds.groups}
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError(f"priors must be a dict of distributions by the names {names}")
@@ -193,9 +196,9 @@ def _by_element(priors: Any, bounds: Bounds) -> dict[int, Any]:
         found |= dict(zip(indexes, each))
     return dict(sorted(found.items()))
 
-
+# %% ../../nbs/space/priors.ipynb #5764b59d
 def read_priors(priors: Any, given: Any) -> tuple[tuple[Prior, ...], Parameters, Array | None]:
-    "The priors of the free parameters, the bounds that they leave, and a starting point if they closed any."
+    "Return the priors of the free parameters, the bounds that they leave, and a starting point if they closed any."
     bounds = Bounds.read(given)
     stated = _by_element(priors, bounds)
     medians = {i: _median(bounds.rows[i].name, prior) for i, prior in stated.items()}

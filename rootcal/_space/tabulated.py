@@ -22,12 +22,12 @@ NOTHING = -1e60  # the log density where there is none
 
 
 def quantiles(distribution: Any, probabilities: Any) -> Array:
-    "Of a SciPy distribution of either style."
+    "Return the quantiles of a SciPy distribution of either style."
     return np.asarray((distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf)(probabilities), float)
 
 
 def tabulate(distribution: Any, low: float, high: float, *, discrete: bool) -> dict[str, Any]:
-    "The arguments of its `Tabulated`, for bounds from `low` to `high`."
+    "Return the arguments of its `Tabulated`, for bounds from `low` to `high`."
     knots = np.unique([*quantiles(distribution, np.r_[_TAILS, 0.5, 1 - _TAILS]), low, high])
     knots = knots[np.isfinite(knots)]
     across = (np.geomspace if low > 0 else np.linspace)(low, high, _ACROSS)
@@ -46,10 +46,10 @@ def tabulate(distribution: Any, low: float, high: float, *, discrete: bool) -> d
         "discrete": discrete,
     }
 
-
+# %% ../../nbs/space/tabulated.ipynb #cb496466
 @dataclass(frozen=True)
 class Tabulated:
-    "It has the methods of a frozen SciPy distribution that a prior needs."
+    "A distribution held as a table, with the methods of a frozen SciPy distribution that a prior needs."
 
     values: list[float]
     logs: list[float]
@@ -62,7 +62,10 @@ class Tabulated:
         return CubicSpline(self.values, np.clip(self.logs, max(self.logs) - 1e4, None))
 
     def logpdf(self, x: Array) -> Array:
-        "The spline is kept close to the two nearest entries, since it overshoots beside a jump."
+        """Return the log density at `x`.
+
+        The spline is kept close to the two nearest entries, since it overshoots beside a jump.
+        """
         x, logs = np.clip(x, *self.support()), np.asarray(self.logs)
         after = np.searchsorted(self._spline.x, x).clip(1, len(logs) - 1)
         straight, gap = np.interp(x, self._spline.x, logs), abs(logs[after] - logs[after - 1])
@@ -95,7 +98,10 @@ class Tabulated:
         return self.values[0], self.values[-1]
 
     def without_steps(self) -> "Tabulated":
-        "A histogram as its frequency polygon, whose slopes can guide a search. Any other density stays as it is."
+        """Return a histogram as its frequency polygon, whose slopes can guide a search.
+
+        Any other density stays as it is.
+        """
         logs, values = np.asarray(self.logs), np.asarray(self.values)
         starts = np.flatnonzero(np.diff(logs, prepend=np.inf))
         if self.discrete or not 1 < len(starts) < np.sum(logs > NOTHING) / 2:

@@ -34,7 +34,7 @@ def _axes(evidence: Evidence, model: Pooled) -> Array:
 
 
 def _runnable(evidence: Evidence, window: Array, points: Array) -> Array:
-    "`points`, in the window and rounded where they must be whole, without those likely to fail."
+    "Return `points`, in the window and rounded where they must be whole, without those likely to fail."
     points = evidence.setting.snap(points.clip(window[0], window[1]))
     return points[~blocked(evidence, points)]
 
@@ -64,7 +64,7 @@ def _surround(evidence: Evidence, model: Pooled, window: Array, count: int, rng:
 
 # %% ../../../nbs/search/vector/averaging.ipynb #bd045bcd
 def horizon(evidence: Evidence) -> int:
-    "The budget to plan for."
+    "Return the budget to plan for."
     planned = settings.HORIZON * (evidence.setting.dimension + 1)
     while planned <= len(evidence.trials):
         planned *= 2
@@ -72,7 +72,7 @@ def horizon(evidence: Evidence) -> int:
 
 
 def _ends(evidence: Evidence, model: Pooled, window: Array) -> Array:
-    "Those of the 2d ends of the 95% intervals that have no site near them yet."
+    "Return those of the 2d ends of the 95% intervals that have no site near them yet."
     covariance = noisy_spread(evidence, model, model.best, float(np.sum(model.residual(model.best) ** 2))).finite
     if covariance is None:
         return np.empty((0, len(model.best)))
@@ -87,19 +87,19 @@ def _once(point: Array, replication: int) -> Trial:
 
 
 def whole_box(evidence: Evidence) -> Averaging:
-    "The first state. Sites that are there already are owed nothing."
+    "Return the first state. Sites that are there already are owed nothing."
     return Averaging(np.outer([0, 1], np.ones(evidence.setting.dimension)).tolist(), len(evidence.points))
 
 
 def _missing_points(evidence: Evidence, now: Averaging, each: int) -> int:
-    "How many the first design still lacks."
+    "Return how many the first design still lacks."
     sweep, sites = evidence.setting.dimension + 1, sites_in(evidence, np.array(now.window))
     size = max(min(settings.FIRST_DESIGN * sweep, (evidence.budget - now.start) // (4 * each)), sweep)
     made = sum(members[-1] >= now.start for members in evidence.members)
     too_few_ended = bool(evidence.flight) and (evidence.counts[sites] > 1).sum() < sweep
     return max(size - made, len(evidence.untried(evidence.setting.initial)), int(too_few_ended))
 
-
+# %% ../../../nbs/search/vector/averaging.ipynb #eea37eaa
 def average(
     evidence: Evidence,
     now: Averaging,
@@ -108,7 +108,7 @@ def average(
     kappa: float,
     replications: int | None,
 ) -> tuple[list[Trial], Note] | None:
-    "The next trials, or None if the search is lost. It updates `now`."
+    "Return the next trials, or None if the search is lost. It updates `now`."
     evidence, window = replace(evidence, budget=horizon(evidence)), np.array(now.window)
     budget, done, each = evidence.budget, len(evidence.trials), replications or 2
     room = evidence.left - (0 if is_short(evidence) else max(4, round(settings.CONFIRMING * budget)))
@@ -158,7 +158,7 @@ def average(
 
 # %% ../../../nbs/search/vector/averaging.ipynb #0fc96a13
 def cuts_off(window: Array, point: Array) -> bool:
-    "Whether `point` lies on an edge of the window that is no bound."
+    "Say whether `point` lies on an edge of the window that is no bound."
     return bool((((point <= window[0]) & (window[0] > 0)) | ((point >= window[1]) & (window[1] < 1))).any())
 
 
@@ -182,7 +182,7 @@ def _is_lost(evidence: Evidence, now: Averaging, model: Pooled, finding: bool) -
 
 
 def found_window(evidence: Evidence, state: State) -> Averaging | None:
-    "The stages in a window round the best run, if the descents have gone far enough."
+    "Return the stages in a window round the best run, if the descents have gone far enough."
     if not still_holds(evidence, state.check) and len(evidence.trials) < settings.ZOOMING[1] * evidence.budget:
         return None
     sides = np.where(evidence.setting.levels > 0, 1, state.known_scale(evidence.setting.dimension))
@@ -193,7 +193,7 @@ def found_window(evidence: Evidence, state: State) -> Averaging | None:
 
 # %% ../../../nbs/search/vector/averaging.ipynb #0c4adcd9
 def _is_far_off(evidence: Evidence, squares: float, noise: float) -> bool:
-    "Whether a sum of `squares` is far more than a run's `noise`, any stated errors and any repeats explain."
+    "Say whether a sum of `squares` is far more than a run's `noise`, any stated errors and any repeats explain."
     stated, count = evidence.stated, np.count_nonzero(evidence.repeats)
     errors = stated.size**2 * stated.modelled.sum() if stated else 0
     between = evidence.scatter * count / max(evidence.repeats.sum() - count, 1)
@@ -207,7 +207,9 @@ def _needs_restarts(evidence: Evidence, now: Averaging, model: Pooled) -> bool:
 
 
 def after_restarts(evidence: Evidence, state: State) -> Averaging | None:
-    "The stages as they go on, if the descents have found a fit within the noise, agree, or have had their share."
+    """Return the stages as they go on, if the descents have found a fit within the noise, agree, or have had their
+    share.
+    """
     assert state.averaging and state.averaging.noise is not None
     now, noise, best = state.averaging, state.averaging.noise, int(evidence.totals.argmin())
     (ends, counts), lengths = np.reshape(state.minima, (-1, 2)).T, np.sqrt(evidence.totals * evidence.repeats.sum())

@@ -18,13 +18,13 @@ from .state import Design
 
 # %% ../../../nbs/search/vector/axial.ipynb #7143b4e1
 def _room(x: Array, axis: Array) -> float:
-    "How many times `axis` fits between `x` and the bounds, up to 1."
+    "Return how many times `axis` fits between `x` and the bounds, up to 1."
     moving = axis != 0
     return float((np.where(axis > 0, 1 - x, x)[moving] / abs(axis[moving])).min(initial=1))
 
 
 def place(x: Array, axis: Array, node: float) -> float:
-    "Where along `axis` to put a probe that is meant for `node`."
+    "Return where along `axis` to put a probe that is meant for `node`."
     ahead, behind = _room(x, np.sign(node) * axis), _room(x, -np.sign(node) * axis)
     if ahead >= settings.CRAMPED:
         return node * ahead
@@ -32,7 +32,7 @@ def place(x: Array, axis: Array, node: float) -> float:
 
 
 def probes(evidence: Evidence, design: Design) -> tuple[dict[int, int], list[Array]]:
-    "The axis of each site that has worked, and the points still to run."
+    "Return the axis of each site that has worked, and the points still to run."
     middle, waiting = np.array(design.middle), []
     done = dict.fromkeys(evidence.working([middle]), 0)
     for node, (k, axis) in product(settings.NODES[: design.nodes], enumerate(np.array(design.axes))):
@@ -75,7 +75,10 @@ class Regression:
         return bool(least > 2 * self.roughness and (bends < slopes / 2 + 2 * self.roughness).all())
 
     def jacobian(self, fallback: Array, *, raw: bool = False) -> Array:
-        "The Jacobian (m, d), from `fallback` for parameters that the design holds still. `raw` leaves roughness in."
+        """Return the Jacobian (m, d), from `fallback` for parameters that the design holds still.
+
+        `raw` leaves roughness in.
+        """
         values, vectors = np.linalg.eigh(self.slopes @ self.slopes.T)
         false = (0.0 if raw else self.roughness**2) * np.einsum("ak,ab,bk->k", vectors, self.precision[1:, 1:], vectors)
         kept = np.where(values > 2 * false, np.sqrt(np.maximum(1 - false / np.maximum(values, 1e-300), 0)), 0)
@@ -84,7 +87,9 @@ class Regression:
         return jacobian
 
     def covariance(self) -> Array:
-        "What roughness adds (d, d) to the error of the best fit: through the output itself, and through its slopes."
+        """Return what roughness adds (d, d) to the error of the best fit: through the output itself, and through its
+        slopes.
+        """
         inverse = np.linalg.pinv(self.slopes @ self.slopes.T, rcond=1e-10, hermitian=True)
         shifts = self.errors @ self.slopes.T @ inverse
         level = shifts.T @ shifts / len(shifts) * (1 + self.precision[0, 0])
@@ -93,7 +98,9 @@ class Regression:
 
 
 def _drawn(residuals: Array, errors: Array) -> float:
-    "The squared roughness of the outputs that lie on a grid, if rounding to it explains under a quarter of that."
+    """Return the squared roughness of the outputs that lie on a grid, if rounding to it explains under a quarter of
+    that.
+    """
     gaps = np.diff(np.sort(residuals, axis=0), axis=0)
     spacing = np.where(gaps > 0, gaps, np.inf).min(0)
     multiples = gaps / spacing
@@ -103,7 +110,7 @@ def _drawn(residuals: Array, errors: Array) -> float:
 
 
 def regress(design: Design, points: Array, along: list[int], residuals: Array, derivatives: Array) -> Regression | None:
-    "From the `residuals` (n, m) at `points` (n, d), each `along` one axis. None if too many probes are missing."
+    "Fit parabolas to `residuals` (n, m) at `points`, each `along` one axis. Return None if too many are missing."
     middle, axes = np.array(design.middle), np.array(design.axes)
     (n, k), free = (len(points), len(axes)), axes.any(0)
     z, own = np.linalg.solve(axes[:, free].T, (points - middle)[:, free].T).T, np.eye(k)[along]
@@ -122,7 +129,9 @@ def regress(design: Design, points: Array, along: list[int], residuals: Array, d
 
 # %% ../../../nbs/search/vector/axial.ipynb #b93b6691
 def curved(fit: Regression, change: float, half_widths: Array) -> tuple[int, ...]:
-    "The parameters whose intervals, which end where the residual has changed by `change`, are not to be trusted."
+    """Return the parameters whose intervals, which end where the residual has changed by `change`, are not to be
+    trusted.
+    """
     sizes = np.maximum(np.linalg.norm(fit.slopes, axis=1), 1e-300)
     reach = np.minimum(change / sizes, 2)  # of each axis, to the interval's end
     bends = fit.bends * reach[:, None] ** 2

@@ -50,12 +50,12 @@ class Findings:
 
     @cached_property
     def first_jacobian(self) -> Array:
-        "From the finite differences alone."
+        "The Jacobian from the finite differences alone."
         return np.column_stack([slopes.near if slopes.agree else slopes.far for slopes in self.slopes])
 
     @cached_property
     def regression(self) -> Regression | None:
-        "On the latest design that has one."
+        "The regression on the latest design that has one."
         evidence, derivatives = self.evidence, np.column_stack([slopes.near for slopes in self.slopes])
         for design in reversed(self.check.designs):
             sites, along = map(list, zip(*done.items())) if (done := probes(evidence, design)[0]) else ([], [])
@@ -122,34 +122,39 @@ class Findings:
         return max(error / 2, settings.NEAR * length, 10 * EXACT * self.evidence.signal)
 
     def covers(self, site: int) -> bool:
-        "Whether `site` is so near to the centre that the slopes hold there too."
+        "Say whether `site` is so near to the centre that the slopes hold there too."
         real, predicted = self.evidence.means([site])[0] - self.residual, self.evidence.points[site] - self.x
         return bool(max(np.linalg.norm(real), np.linalg.norm(self.first_jacobian @ predicted)) <= self.reach)
 
     def is_overtaken(self, best: int) -> bool:
-        "Whether the site `best` is better than the centre by more than ripples or noise could make it, and elsewhere."
+        """Say whether the site `best` is better than the centre by more than ripples or noise could make it, and
+        elsewhere.
+        """
         halved = self.evidence.totals[best] < self.evidence.totals[self.check.centre] / 2
         return not self.covers(best) and bool(halved or (self.agree and not self.evidence.setting.noisy))
 
     def to_ends(self, residual: Array) -> float:
-        "The change in the residual at the ends of a 95% interval."
+        "Return the change in the residual at the ends of a 95% interval."
         dof = 1e9 if self.evidence.stated else self.evidence.repeats.sum() - len(self.x)
         return float(min(stdtrit(dof, 0.975), 4) * self.evidence.error_size(residual))
 
     def best_step(self, x: Array, residual: Array) -> tuple[Array, Array]:
-        "The Gauss-Newton step from `x`, and the residual after it."
+        "Return the Gauss-Newton step from `x`, and the residual after it."
         step = gauss_newton(x, residual, self.jacobian, np.where(self.coarse, x, [[0.0], [1.0]])) - x
         return step, residual + self.jacobian @ step
 
     def promise(self, site: int) -> float:
-        "By how much that step would lower the sum of squares at `site`."
+        "Return by how much the best step would lower the sum of squares at `site`."
         residual = self.evidence.means([site])[0]
         after = self.best_step(self.evidence.points[site], residual)[1]
         return float(residual @ residual - after @ after)
 
 # %% ../../../nbs/search/vector/check.ipynb #bc8e3e8b
 def begin_check(evidence: Evidence, centre: int, scale: Array) -> Check:
-    "Each first probe is a guess from the runs so far, on the side with more room."
+    """Return a new check of the fit at `centre`.
+
+    Each first probe is a guess from the runs so far, on the side with more room.
+    """
     slopes = np.linalg.norm(trend(evidence, centre, scale, clear=1.5), axis=0)
     steps = np.minimum(far_change(evidence, centre) / (slopes + 1e-200), settings.SPACING * scale)
     values = evidence.points[centre] + np.where(evidence.points[centre] < 0.5, steps, -steps)
@@ -157,7 +162,7 @@ def begin_check(evidence: Evidence, centre: int, scale: Array) -> Check:
 
 
 def next_differences(evidence: Evidence, check: Check) -> list[Array]:
-    "The far probes, then the near ones; none if they are complete. It adds them to `check`."
+    "Return the far probes, then the near ones; none if they are complete. It adds them to `check`."
     check.near = check.near or [[] for _ in check.far]
     while True:
         differences, size = Findings(evidence, check).differences, sum(map(len, check.far + check.near))
@@ -175,7 +180,7 @@ def next_differences(evidence: Evidence, check: Check) -> list[Array]:
 
 
 def _wanted_change(found: Findings, residual: Array) -> float:
-    "The change in the residual that a design should have."
+    "Return the change in the residual that a design should have."
     roughness = found.regression.roughness if found.regression else max(slopes.stray for slopes in found.slopes)
     return max(found.to_ends(residual), settings.CLEAR * min(roughness, float(np.linalg.norm(residual))))
 
@@ -189,9 +194,9 @@ def _design(found: Findings, middle: Array, residual: Array, nodes: int) -> Desi
     axes[:, free] = ellipsoid(jacobian[:, free], _wanted_change(found, residual), settings.LONGEST)
     return Design(middle.tolist(), axes.tolist(), nodes)
 
-
+# %% ../../../nbs/search/vector/check.ipynb #1260dd19
 def next_design(found: Findings, best: int) -> Design | None:
-    "The design to run next, which may be the last one with more probes; None if no more are needed."
+    "Return the design to run next, which may be the last one with more probes; None if no more are needed."
     evidence, designs, fit = found.evidence, found.check.designs, found.regression
     if not designs:
         residual = evidence.means([best])[0]
@@ -216,7 +221,9 @@ def next_design(found: Findings, best: int) -> Design | None:
 
 
 def next_probes(evidence: Evidence, check: Check, best: int) -> list[Array]:
-    "The next points of the designs, which it adds to `check`; none if they are complete, or the budget has no room."
+    """Return the next points of the designs, which it adds to `check`; none if they are complete, or the budget has no
+    room.
+    """
     while not (points := probes(evidence, check.designs[-1])[1] if check.designs else []):
         design = next_design(Findings(evidence, check), best)
         if design is None or len(probes(evidence, design)[1]) > evidence.left:
@@ -227,7 +234,7 @@ def next_probes(evidence: Evidence, check: Check, best: int) -> list[Array]:
 
 # %% ../../../nbs/search/vector/check.ipynb #f4b26436
 def _toward_zero(found: Findings) -> Array | None:
-    "The first such point that is yet to run, or that changes the output."
+    "Return the first point toward zero that is yet to run, or that changes the output."
     evidence, zero = found.evidence, np.broadcast_to(found.evidence.setting.zero, len(found.x))
     moving = np.isin(range(len(zero)), [*found.loose, *found.flat]) & (abs(zero - 0.5) < 0.51)
     noticed = max(np.linalg.norm(found.residual) / 10, chance_change(evidence, found.check.centre))
@@ -244,7 +251,7 @@ def _toward_zero(found: Findings) -> Array | None:
 
 
 def _toward_data(found: Findings) -> list[int]:
-    "The far probe for which a part of its change would lower the loss most, if that is by more than chance."
+    "Return the far probe for which a part of its change would lower the loss most, if that is by more than chance."
     evidence, residual = found.evidence, found.residual
     sites = evidence.working([each.point(value) for each in found.differences for value in each.far])
     changes = evidence.means(sites) - residual
@@ -255,7 +262,7 @@ def _toward_data(found: Findings) -> list[int]:
 
 
 def next_exits(found: Findings) -> list[Array]:
-    "The next point on the way toward zero. With none left, it gives the check the sites to descend from."
+    "Return the next point on the way toward zero. With none left, it gives the check the sites to descend from."
     evidence, wrong = found.evidence, found.looks_wrong
     lower = _toward_zero(found) if wrong else None
     if lower is not None and evidence.site(lower) is None:
@@ -282,7 +289,7 @@ def conclude(found: Findings, best: int) -> None:
 
 
 def still_holds(evidence: Evidence, check: Check | None) -> bool:
-    "Whether `check` is complete, and of the best fit. A slightly better run that it covers becomes its answer."
+    "Say whether `check` is complete, and of the best fit. A slightly better run that it covers becomes its answer."
     if check is None or check.answer is None:
         return False
     best = int(evidence.totals.argmin())

@@ -26,7 +26,7 @@ def first_point(setting: Setting) -> Array:
 
 
 def is_short(evidence: Evidence) -> bool:
-    "Whether the budget is too small to spend on anything but the incumbent's last digits, until it has them."
+    "Say whether the budget is too small to spend on anything but the incumbent's last digits, until it has them."
     return evidence.budget < settings.SHORT_BUDGET * (evidence.setting.dimension + 1)
 
 
@@ -35,10 +35,10 @@ def _first_reach(d: int) -> float:
 
 
 def spacing(d: int) -> float:
-    "The distance to a descent's first neighbours."
+    "Return the distance to a descent's first neighbours."
     return min(settings.SPACING, _first_reach(d))
 
-
+# %% ../../../nbs/search/vector/descent.ipynb #2280717e
 @dataclass
 class Iteration:
     "One decision of `descent`, which it updates."
@@ -60,7 +60,7 @@ class Iteration:
         self.least_gain, self.least_radius = settings.THROUGH_NOISE if evidence.setting.noisy else exact
 
     def next_points(self) -> Array:
-        "The points to run; none if the descent has ended."
+        "Return the points to run; none if the descent has ended."
         evidence, descent, nothing = self.evidence, self.descent, np.empty((0, len(self.x)))
         if not descent.surrounded and len(points := self._first_neighbours()):
             return points
@@ -86,7 +86,7 @@ class Iteration:
         return points if len(points) < self.evidence.left else points[:0]
 
     def _is_idle(self) -> bool:
-        "Whether the loss has not really fallen in the runs that it takes to measure every slope twice."
+        "Say whether the loss has not really fallen in the runs that it takes to measure every slope twice."
         evidence, descent = self.evidence, self.descent
         real = min(settings.PROGRESS, 1 / evidence.repeats.sum())  # at most one observation's share
         if descent.progress is None or self.loss < (1 - real) * evidence.totals[descent.progress[0]]:
@@ -112,7 +112,7 @@ class Iteration:
         return Step(point.tolist(), float((abs(aim - self.x) / self.scale).max()), float(before - after), self.loss)
 
     def _best_within(self, model: LocalModel, radius: float) -> tuple[Array, Array]:
-        "The model's best point within `radius`, and the box searched."
+        "Return the model's best point within `radius`, and the box searched."
         setting, reach = self.evidence.setting, radius * self.scale
         # An integer moves by whole steps, but not in a region so much smaller that one would be a guess.
         reach = np.maximum(reach, setting.whole_step) * (reach >= setting.whole_step / 8)
@@ -120,7 +120,7 @@ class Iteration:
         return setting.snap(self._near_origin(model, box)), box
 
     def _near_origin(self, model: LocalModel, box: Array) -> Array:
-        "The best point of `box`, or one nearer to the descent's start that has half of its gain."
+        "Return the best point of `box`, or one nearer to the descent's start that has half of its gain."
         levels, x, origin = self.evidence.setting.levels, self.x, self.evidence.points[self.descent.origin]
         free = model.best_fit(x, box, levels)
         here, there = model.loss(np.array([x, free]))
@@ -135,7 +135,7 @@ class Iteration:
         return free
 
     def _detour(self, model: LocalModel, aim: Array, box: Array) -> Array:
-        "The best alternative to `aim`, which is likely to fail. At doubling intervals it is tried anyway."
+        "Return the best alternative to `aim`, which is likely to fail. At doubling intervals it is tried anyway."
         evidence, x, other = self.evidence, self.x, way_round(self.evidence, self.x, aim, box, model.loss, self.rng)
         here, there, round_about = model.loss(np.array([x, aim, other]))
         dared = [site for earlier in self.state.dared if (site := evidence.site(np.array(earlier))) is not None]
@@ -159,7 +159,7 @@ class Iteration:
         )
 
     def _missing_directions(self) -> Array:
-        "Geometry steps along the directions in which the model is blind."
+        "Return geometry steps along the directions in which the model is blind."
         h = min(self.descent.radius, settings.LAST_LOOK)
         most = self.count if self.evidence.left > 1 and self.descent.radius >= self.least_radius else 0
         return geometry_steps(
@@ -167,7 +167,7 @@ class Iteration:
         )
 
     def _fill_batch(self, model: LocalModel, step: Step) -> Array:
-        "The step and the rest of its batch, which measures the slopes around it and then tries other radii."
+        "Return the step and the rest of its batch, which measures the slopes around it and then tries other radii."
         spare = self.count - 1 if settings.CLOSE_BY else 0
         if not spare:
             return np.array([step.point])
@@ -175,9 +175,9 @@ class Iteration:
         others = [self._best_within(model, step.length * factor)[0] for factor in (0.5, 2, 0.2)[: spare - len(around)]]
         return np.vstack([step.point, around, *(x for x in others if not blocked(self.evidence, x[None])[0])])
 
-
+# %% ../../../nbs/search/vector/descent.ipynb #4002dac3
 def way_round(evidence: Evidence, x: Array, aim: Array, box: Array, loss: Function, rng: np.random.Generator) -> Array:
-    "The least `loss` that is unlikely to fail, among points from `x` toward `aim` and toward anywhere in `box`."
+    "Return the point of least `loss` that is unlikely to fail, from `x` toward `aim` or toward anywhere in `box`."
     tries = rng.uniform(box[0], box[1], (settings.DETOURS, len(x)))
     tries[: len(tries) // 8] = aim
     tries = evidence.setting.snap(np.vstack([x, x + rng.random((len(tries), 1)) * (tries - x)]))
@@ -185,7 +185,7 @@ def way_round(evidence: Evidence, x: Array, aim: Array, box: Array, loss: Functi
 
 
 def around_step(evidence: Evidence, descent: Descent, rng: np.random.Generator, most: int) -> Array:
-    "Points that measure the slopes at the descent's step, so that they are known when its run ends."
+    "Return points that measure the slopes at the descent's step, so that they are known when its run ends."
     assert descent.step is not None
     x, h = np.array(descent.step.point), max(settings.CLOSE_BY * descent.step.length, 1e-9) * np.array(descent.scale)
     return geometry_steps(evidence, x, h, rng, poised=settings.WELL_POISED, most=most, integers=False, under_way=True)

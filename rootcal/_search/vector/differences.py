@@ -18,7 +18,7 @@ from .local_model import interpolate
 
 # %% ../../../nbs/search/vector/differences.ipynb #1e059fd9
 def chance_change(evidence: Evidence, site: int) -> float:
-    "The most that noise alone is likely to change the residual at `site`; 0 without replications."
+    "Return the most that noise alone is likely to change the residual at `site`; 0 without replications."
     return 2 * float(np.sqrt(evidence.replications(site).var(0, ddof=1).sum())) if evidence.counts[site] > 1 else 0.0
 
 
@@ -29,7 +29,7 @@ def far_change(evidence: Evidence, site: int) -> float:
 
 
 def trend(evidence: Evidence, centre: int, scale: Array, clear: float) -> Array:
-    "A first guess at the far slopes (m, d), from the runs whose residual is `clear` times that at `centre`."
+    "Return a first guess at the far slopes (m, d), from the runs whose residual is `clear` times that at `centre`."
     beyond = np.flatnonzero(evidence.totals * evidence.repeats.sum() > (clear * far_change(evidence, centre)) ** 2)
     return interpolate(evidence, centre, scale, among=beyond).jacobian(evidence.points[centre])
 
@@ -39,7 +39,7 @@ class Probe:
     value: float  # the parameter's, on the cube
     change: float  # the length of the change in the residual; infinite if the run failed
 
-
+# %% ../../../nbs/search/vector/differences.ipynb #704e6e31
 @dataclass(frozen=True)
 class Line:
     "The far probes along one parameter."
@@ -55,7 +55,7 @@ class Line:
         return abs(probe.value - self.start)
 
     def runnable(self, value: float) -> float:
-        "The nearest `value` that differs from the start by a whole number, or by more than rounding."
+        "Return the nearest `value` that differs from the start by a whole number, or by more than rounding."
         least = 1 / (self.levels - 1) if self.levels else 16 * float(np.spacing(self.start)) + 1e-30
         if abs(value - self.start) < least:
             value = self.start + least * float(np.sign(value - self.start) or (1 if self.start < 0.5 else -1))
@@ -63,13 +63,13 @@ class Line:
         return round(value * (self.levels - 1)) / (self.levels - 1) if self.levels else float(value)
 
     def _end(self, side: float) -> float:
-        "How far probes may go: to the bound, or to where the parameter changes its sign if that is a long way."
+        "Return how far probes may go: to the bound, or to where the parameter changes its sign if that is a long way."
         if 0 < self.zero < 1 and self.probes and (self.zero - self.start) * side > self.length(self.probes[0]):
             return self.zero
         return float(side > 0)
 
     def _side(self, side: float) -> tuple[list[Probe], float]:
-        "One side's probes, nearest first, and their aim: less than usual if even the end changes little."
+        "Return one side's probes, nearest first, and their aim: less than usual if even the end changes little."
         probes = sorted((probe for probe in self.probes if (probe.value - self.start) * side > 0), key=self.length)
         at_end = next((probe.change for probe in probes if probe.value == self._end(side)), 0.0)
         worth_halving = at_end > max(self.aim / settings.TOLERANCE, 2 * self.noise)
@@ -87,7 +87,7 @@ class Line:
         ]
 
     def next_value(self) -> float | None:
-        "None if no more probes are wanted."
+        "Return the value of the next probe, or None if no more are wanted."
         if self._good() or len(self.probes) >= settings.MOST_PROBES:
             return None
         ahead = float(np.sign(self.probes[0].value - self.start))
@@ -120,7 +120,7 @@ class Line:
         return min(working, key=lambda probe: abs(np.log(probe.change / self.aim + 1e-300)), default=None)
 
     def is_flat_before(self, far: Probe) -> bool:
-        "Whether the output stays flat for most of the way to `far`, on either side."
+        "Say whether the output stays flat for most of the way to `far`, on either side."
         least = max(settings.FLAT * far.change, self.noise)
         return far.change > self.noise and any(
             self.length(probe) > self.length(far) / 2 and probe.change <= least for probe in self.probes
@@ -128,25 +128,25 @@ class Line:
 
 # %% ../../../nbs/search/vector/differences.ipynb #0e0df939
 def agree(near: Array, far: Array) -> bool:
-    "Whether two slopes (m,) are alike in size and direction."
+    "Say whether two slopes (m,) are alike in size and direction."
     ratio = np.linalg.norm(near) / np.linalg.norm(far)
     return bool(1 / settings.ALIKE < ratio < settings.ALIKE and near @ far > settings.ALIGNED * ratio * (far @ far))
 
 
 def derivatives(steps: Array, secants: Array) -> tuple[Array, Array]:
-    "The first and second (m,) of the parabola with these `secants` (2, m) across two `steps`."
+    "Return the first and second (m,) of the parabola with these `secants` (2, m) across two `steps`."
     second = 2 * (secants[0] - secants[1]) / (steps[0] - steps[1])
     return secants[0] - second * steps[0] / 2, second
 
 
 def is_wave(steps: Array, secants: Array, far_change: float) -> bool:
-    "Whether two very near `secants` are those of a smooth curve, whose own turning explains a `far_change`."
+    "Say whether two very near `secants` are those of a smooth curve, whose own turning explains a `far_change`."
     first, second = map(np.linalg.norm, derivatives(steps, secants))
     return bool(2 * np.linalg.norm(secants[0] - secants[1]) < first and far_change * second < settings.ALIKE * first**2)
 
 # %% ../../../nbs/search/vector/differences.ipynb #9ad4604b
 def zoomed(lengths: Array) -> Array:
-    "The scale for parameters with these natural `lengths`."
+    "Return the scale for parameters with these natural `lengths`."
     return np.where((lengths > 0) & (settings.LENGTHS * lengths < settings.ZOOM), settings.LENGTHS * lengths, 1.0)
 
 
@@ -165,7 +165,7 @@ class Slopes:
     site: int = 0  # of the far probe
     flat: bool = False  # whether the parameter has no effect here, and has one further out
 
-
+# %% ../../../nbs/search/vector/differences.ipynb #3da404b2
 class Differences:
     "The probes along parameter `axis` from the site `centre`, at its `far` and `near` values."
 
@@ -186,7 +186,7 @@ class Differences:
         return self.evidence.means(sites)[0] - self.here if sites else None
 
     def _secants(self, values: list[float]) -> tuple[Array, Array]:
-        "The steps (n,) to those of `values` that have worked, and the slopes (n, m) across them."
+        "Return the steps (n,) to those of `values` that have worked, and the slopes (n, m) across them."
         found = [
             (v - self.line.start, c) for v in values if v != self.line.start and (c := self._change(v)) is not None
         ]
@@ -201,7 +201,7 @@ class Differences:
         return list(self.evidence.untried(map(self.point, values)))
 
     def next_near(self) -> list[float]:
-        "The values to add: a near one; if it looks rough, two nearer; if they look like a wave, a very far one."
+        "Return the values to add: a near one; if it looks rough, two nearer; if they look like a wave, a very far one."
         evidence, line, far = self.evidence, self.line, self.line.far
         if far is None or not far.change or line.noise or len(self.near) > 3:
             return []

@@ -54,13 +54,13 @@ def _agreeing(evidence: Evidence, site: int) -> int:
 
 
 def may_be_confirmed(evidence: Evidence, state: State) -> bool:
-    "A cheap test that spares most decisions the cost of a fit."
+    "Return a cheap test that spares most decisions the cost of a fit."
     ended = sum(count for _, count in state.minima)
     return ended >= settings.AGREEING and still_holds(evidence, state.check)
 
 
 def _findings(evidence: Evidence, state: State, best: int) -> Findings | None:
-    "The check of the best fit. One whose design took the budget's last runs is concluded here."
+    "Return the check of the best fit. One whose design took the budget's last runs is concluded here."
     if state.check is None or (state.check.answer and not still_holds(evidence, state.check)):
         return None
     found = Findings(evidence, state.check)
@@ -72,14 +72,14 @@ def _findings(evidence: Evidence, state: State, best: int) -> Findings | None:
 
 
 def _matters(evidence: Evidence, site: int, gain: float, *, descending: bool = False) -> bool:
-    "Whether a `gain` in the sum of squares at `site` does."
+    "Say whether a `gain` in the sum of squares at `site` does."
     residual = evidence.means([site])[0]
     least = evidence.error_size(residual) ** 2
     if descending or evidence.is_poor(evidence.totals[site]):
         least = min(least, settings.STILL_GOING * (residual @ residual))
     return gain > least and not evidence.is_exact(gain)
 
-
+# %% ../../../nbs/search/vector/fit.ipynb #ba81a9d1
 def _unchecked(evidence: Evidence, state: State, site: int, scale: Array) -> tuple[Array, Spread, Verdict]:
     x, residual = evidence.points[site], evidence.means([site])[0]
     model = interpolate(evidence, site, scale)
@@ -111,6 +111,7 @@ def _checked(found: Findings, state: State, site: int) -> tuple[Array, Spread, V
         converged=bool(converged),
         checked=bool(tested) and all(slopes.step for slopes in found.slopes),
         rough=_is_too_rough(found, squares),
+        smooth=bool(fit and found.smooth),
         stepped=stepped if any(slopes.agree for slopes in found.slopes) else (),
         plateau=tuple(j for j in found.flat if j in loose),
         curved=_curved(found, residual, spread),
@@ -126,7 +127,7 @@ def _curved(found: Findings, residual: Array, spread: Spread) -> tuple[int, ...]
 
 # %% ../../../nbs/search/vector/fit.ipynb #53c9fd5c
 def _is_too_rough(found: Findings, squares: float) -> bool:
-    "Whether roughness is too large a part of the sum of `squares`."
+    "Say whether roughness is too large a part of the sum of `squares`."
     if found.evidence.is_exact(squares):  # a whole step of a staircase fits exactly, and no interval shows its width
         return any(not found.slopes[j].agree for j in found.flat)
     if found.regression is None or not found.rippled:
@@ -135,7 +136,7 @@ def _is_too_rough(found: Findings, squares: float) -> bool:
 
 
 def _has_rival(evidence: Evidence, site: int, spread: Spread, scale: Array, lucky: Array | float) -> bool:
-    "On rough output, a run may fit as well by luck within a few times `lucky`."
+    "Say whether a distant run fits as well. On rough output, one may do so by luck within a few times `lucky`."
     count, residual = evidence.repeats.sum(), evidence.means([site])[0]
     rise = (2 * evidence.error_size(residual)) ** 2 + (EXACT * evidence.signal) ** 2
     as_good = evidence.points[evidence.totals <= evidence.totals[site] + rise / count]
@@ -148,8 +149,9 @@ def _has_rival(evidence: Evidence, site: int, spread: Spread, scale: Array, luck
 
 # %% ../../../nbs/search/vector/fit.ipynb #f3e4fbb7
 def anchor(evidence: Evidence, model: Pooled, point: Array) -> tuple[Array, Array, float, bool]:
-    """`point`, or the nearest site if the runs do not reach as far; the residual there; what noise adds to its square;
-    and whether the runs bear the model out."""
+    """Return `point`, or the nearest site if the runs do not reach as far; the residual there; what noise adds to its
+    square; and whether the runs bear the model out.
+    """
     sites = model.sites[evidence.counts[model.sites] >= min(evidence.counts[model.sites].max(), 2)]
     offsets, variance, length = evidence.points[sites] - point, model.variance, np.sum(model.residual(point) ** 2)
     moves = ((offsets @ model.kriging.jacobian(point).T) ** 2).sum(1)
@@ -167,12 +169,12 @@ def anchor(evidence: Evidence, model: Pooled, point: Array) -> tuple[Array, Arra
 
 
 def residual_at(evidence: Evidence, point: Array) -> tuple[Array, float]:
-    "The expected residual (m,) at another method's answer, and what noise adds to its sum of squares."
+    "Return the expected residual (m,) at another method's answer, and what noise adds to its sum of squares."
     return anchor(evidence, pool(evidence, np.array(whole_box(evidence).window), point, final=True), point)[1:3]
 
 
 def is_at_horizon(evidence: Evidence) -> bool:
-    "Whether a noisy study with early_stop has spent what it planned for."
+    "Say whether a noisy study with early_stop has spent what it planned for."
     doublings = np.log2(len(evidence.trials) / (settings.HORIZON * (evidence.setting.dimension + 1)))
     return bool(doublings >= 0 and not doublings % 1)
 

@@ -14,7 +14,9 @@ from ..design import blocked, unvisited
 
 # %% ../../../nbs/search/vector/geometry.ipynb #734fea9f
 def d_optimal(information: Array, candidates: Array, most: int, poised: float = np.inf) -> list[int]:
-    "Up to `most` rows of `candidates` (n, k) to add to `information` (k, k), or fewer if that makes it `poised`."
+    """Return up to `most` rows of `candidates` (n, k) to add to `information` (k, k), or fewer if that makes it
+    `poised`.
+    """
     chosen: list[int] = []
     while len(chosen) < min(most, len(candidates)) and np.linalg.eigvalsh(information)[0] < poised**2:
         leverage = (candidates * np.linalg.solve(information, candidates.T).T).sum(1)
@@ -37,7 +39,7 @@ def geometry_steps(
     integers: bool = True,
     under_way: bool = False,
 ) -> Array:
-    """Up to `most` new points at `h` (d,) from `x`, enough to make the runs there `poised`.
+    """Return up to `most` new points at `h` (d,) from `x`, enough to make the runs there `poised`.
 
     With `integers`, those move even if a whole step is longer than `h`. With `under_way`, runs in flight count as made.
     """
@@ -57,7 +59,9 @@ def geometry_steps(
 
 # %% ../../../nbs/search/vector/geometry.ipynb #53fc1baa
 def ellipsoid(jacobian: Array, change: float, longest: float) -> Array:
-    "Axes (d, d), the longest first, along which the residual changes by `change`, cut to `longest` in any parameter."
+    """Return axes (d, d), the longest first, along which the residual changes by `change`, cut to `longest` in any
+    parameter.
+    """
     unit = 1 / np.maximum(np.linalg.norm(jacobian, axis=0) / change, 1 / longest)
     scaled = jacobian * unit / change
     values, vectors = np.linalg.eigh(scaled.T @ scaled)

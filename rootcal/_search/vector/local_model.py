@@ -32,11 +32,11 @@ class LocalModel:
     knee: float
 
     def mean(self, at: Array) -> Array:
-        "The projected residual (p, k) at the points `at` (p, d)."
+        "Return the projected residual (p, k) at the points `at` (p, d)."
         return np.asarray(self.kriging.mean(at) + self.shift)
 
     def loss(self, at: Array) -> Array:
-        "The sum of squares (p,)."
+        "Return the predicted sum of squares (p,) at the points `at` (p, d)."
         warped = (self.mean(at) ** 2).sum(1) + self.rest @ self.rest
         return np.asarray(warped * unwarping(np.sqrt(warped), self.knee) ** 2)
 
@@ -45,11 +45,11 @@ class LocalModel:
         return np.asarray(warped * unwarping(np.sqrt([warped @ warped]), self.knee))
 
     def jacobian(self, point: Array) -> Array:
-        "Of the warped residual (m, d)."
+        "Return the Jacobian (m, d) of the warped residual."
         return np.asarray(self.basis.T @ self.kriging.jacobian(point))
 
     def best_fit(self, start: Array, box: Array, levels: Array) -> Array:
-        "The point with the least loss in `box`."
+        "Return the point with the least loss in `box`."
         scale = np.broadcast_to(self.kriging.region.width, len(start))
         return best_fit(self.mean, self.kriging.jacobian, start, box, scale=scale, levels=levels)
 
@@ -59,7 +59,7 @@ def _lengths(rows: Array) -> Array:
 
 # %% ../../../nbs/search/vector/local_model.ipynb #5adf56fa
 def knee_for(points: Array, residuals: Array, lengths: Array, size: float, *, noisy: bool = False) -> float:
-    "The knee for `residuals` (n, m) at `points`, and data of length `size`; infinite if they need no warping."
+    "Return the knee for `residuals` (n, m) at `points`, and data of length `size`; infinite if they need no warping."
     span, bend = settings.EXPLOSIVE_NOISY if noisy else settings.EXPLOSIVE
     if not size or lengths.max() < span * max(size, lengths.min()):
         return np.inf
@@ -77,7 +77,7 @@ def interpolate(
     logs: Sequence[float] | None = None,
     among: Array | None = None,
 ) -> LocalModel:
-    "The model that is exact at the site `centre`, from the nearest `among` the sites. `logs` are its last ones."
+    "Return the model that is exact at the site `centre`, from the nearest `among` the sites. `logs` are its last ones."
     d, origin = evidence.setting.dimension, evidence.points[centre]
     sites = np.union1d(evidence.remembered if among is None else among, [centre])
     sites = sites[evidence.counts[sites] > 0]
@@ -107,12 +107,12 @@ class Pooled(LocalModel):
 
 
 def sites_in(evidence: Evidence, window: Array) -> Array:
-    "The sites within the box `window` (2, d)."
+    "Return the sites within the box `window` (2, d)."
     return np.flatnonzero(((window[0] <= evidence.points) & (evidence.points <= window[1])).all(1))
 
 
 def smoothed_variance(points: Array, dof: Array, squares: Array, neighbours: int = 4) -> Array:
-    "The variance of one run at each of `points`, given their sums of squared deviations."
+    "Return the variance of one run at each of `points`, given their sums of squared deviations."
     gaps = cdist(points, points)
     reach = np.sort(np.where(dof > 0, gaps, np.inf), axis=1)[:, :neighbours]
     weight = np.exp(-((gaps / (np.where(np.isfinite(reach), reach, 0).max(1, keepdims=True) + 1e-12)) ** 2))
@@ -120,7 +120,7 @@ def smoothed_variance(points: Array, dof: Array, squares: Array, neighbours: int
 
 
 def _weigh(means: Array, variances: Array, near: Array) -> tuple[Array, float, Array]:
-    "The diagonal of N, which is 1 at the `near` sites; the variance that 1 stands for; the believed directions."
+    "Return the diagonal of N, which is 1 at the `near` sites; the variance that 1 stands for; the believed directions."
     better_half = near[np.argsort(_lengths(means)[near])[: (len(near) + 1) // 2]]
     changes = means - means[better_half].mean(0)
     noise = np.minimum(variances, 1e100 * np.median(variances[near]))
@@ -130,7 +130,7 @@ def _weigh(means: Array, variances: Array, near: Array) -> tuple[Array, float, A
 
 
 def _recommend(evidence: Evidence, model: LocalModel, points: Array, window: Array) -> Array:
-    "The point with the least expected loss, on the way down from the last answer or from the best of `points`."
+    "Return the point with the least expected loss, on the way down from the last answer or from the best of `points`."
 
     def risk(at: Array) -> Array:
         return np.where(blocked(evidence, at), np.inf, (model.mean(at) ** 2 + model.kriging.variances(at)).sum(1))
@@ -140,7 +140,7 @@ def _recommend(evidence: Evidence, model: LocalModel, points: Array, window: Arr
     tries = evidence.setting.snap(np.vstack([ends, *(starts + share * (ends - starts) for share in (0.5, 0.25, 0))]))
     return np.asarray(tries[risk(tries).argmin()])
 
-
+# %% ../../../nbs/search/vector/local_model.ipynb #0d5d7fec
 def pool(
     evidence: Evidence,
     window: Array,
@@ -149,7 +149,7 @@ def pool(
     *,
     final: bool = False,
 ) -> Pooled:
-    "The model of the runs in `window` (2, d). `origin` and `logs` are the last answer and hyperparameters."
+    "Return the model of the runs in `window` (2, d). `origin` and `logs` are the last answer and hyperparameters."
     d, sites, sides = evidence.setting.dimension, sites_in(evidence, window), window[1] - window[0]
     sites = sites[evidence.counts[sites] > 0]
     points, counts, means = evidence.points[sites], evidence.counts[sites], evidence.means(sites)

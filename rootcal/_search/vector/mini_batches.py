@@ -26,7 +26,7 @@ from .state import MiniBatch, State
 
 # %% ../../../nbs/search/vector/mini_batches.ipynb #5bef072f
 def rest_of_batch(evidence: Evidence, state: State, count: int | None) -> list[Trial]:
-    "The trials of the last mini-batch that are still to be made; none if its base has failed."
+    "Return the trials of the last mini-batch that are still to be made; none if its base has failed."
     batch, order = state.batches[-1], list(dict.fromkeys([*state.sample, *row_order(evidence).tolist()]))
     few = 2 * settings.TRIES  # runs that test a new base, once any run has failed
     base, trials, done = np.array(batch.base), [], len(evidence.trials) - batch.start
@@ -46,7 +46,7 @@ def rest_of_batch(evidence: Evidence, state: State, count: int | None) -> list[T
 
 
 def _idle(by_pass: Evidence) -> Array:
-    "Whether each parameter changed nothing at all when the first descent moved it alone."
+    "Say whether each parameter changed nothing at all when the first descent moved it alone."
     first, *others = np.flatnonzero(by_pass.counts)[: by_pass.setting.dimension + 2]
     moved = by_pass.points[others] != by_pass.points[first]
     same = ~(by_pass.means(others) - by_pass.means([first])).any(1)
@@ -56,7 +56,7 @@ def _idle(by_pass: Evidence) -> Array:
 def next_batch(
     evidence: Evidence, by_pass: Evidence, state: State, count: int | None, rng: np.random.Generator
 ) -> MiniBatch:
-    "`by_pass` is the evidence of the passes over the sample."
+    "Plan the next mini-batch. `by_pass` is the evidence of the passes over the sample."
     setting, batches, size = evidence.setting, state.batches, len(state.sample)
     fit = fit_rows(evidence, batches) if batches else None
     last = batches[-1:]
@@ -81,9 +81,9 @@ def next_batch(
     axes = _axes(setting, base, scale, root, max(scatter, 1e-2 * evidence.signal), coarse)
     return MiniBatch(len(evidence.trials), base.tolist(), axes.tolist(), coarse, first, rows, min(measured, rows))
 
-
+# %% ../../../nbs/search/vector/mini_batches.ipynb #e75a6f12
 def _sizes(evidence: Evidence, state: State, fit: RowFit, first: int, count: int | None) -> tuple[int, int]:
-    "How many rows the next mini-batch has, and how many of them measure their slopes."
+    "Return how many rows the next mini-batch has, and how many of them measure their slopes."
     setting, coarse = evidence.setting, state.batches[-1].coarse
     neighbours, runs = setting.dimension * (2 if coarse else 1), max(len(evidence.trials) - state.batches[0].start, 1)
     runs = evidence.left if evidence.left < 1.5 * runs else -(-runs // (count or 1)) * (count or 1)
@@ -98,7 +98,7 @@ def _sizes(evidence: Evidence, state: State, fit: RowFit, first: int, count: int
 
 
 def _axes(setting: Setting, base: Array, scale: Array, root: Array, scatter: float, coarse: bool) -> Array:
-    "Steps (d, d) to the neighbours. Long ones follow the valley, unless integers or a bound are in the way."
+    "Return steps (d, d) to the neighbours. Long ones follow the valley, unless integers or a bound are in the way."
     directions = np.diag(scale)
     if coarse and not setting.levels.any() and 0 < base.min() <= base.max() < 1:
         directions = np.linalg.svd(root * scale)[2] * scale
@@ -137,7 +137,7 @@ def rows_fit(evidence: Evidence, state: State) -> Fit:
 
 
 def _has_pattern(evidence: Evidence, fit: RowFit) -> bool:
-    "Whether neighbouring rows have correlated residuals, in the table's order or along one of the first features."
+    "Say whether neighbouring rows have correlated residuals, in the table's order or along one of the first features."
     keys = [fit.rows, *([] if evidence.features is None else evidence.features[fit.rows].T[:3])]
     exact = evidence.is_exact((fit.residuals**2).sum(1).mean())
     return not exact and any(

@@ -22,7 +22,7 @@ def add_candidates(state: State, points: Array) -> None:
 
 
 def next_start(evidence: Evidence, state: State) -> int | Array:
-    "The site where the next descent begins, or the point to run before that is known. It updates `state`."
+    "Return the site where the next descent begins, or the point to run before that is known. It updates `state`."
     sites = sorted(evidence.working(np.array(state.candidates)), key=evidence.totals.item)
     out = [
         at for at in state.candidates if (site := evidence.site(np.array(at))) is not None and evidence.under_way[site]
@@ -37,7 +37,7 @@ def next_start(evidence: Evidence, state: State) -> int | Array:
 
 # %% ../../../nbs/search/vector/restarts.ipynb #a543bb08
 def same_fit(evidence: Evidence, site: int, others: Sequence[int], roughness: float = 0.0) -> Array:
-    "Whether each of the `others` is the same fit as `site`, on output of that `roughness`."
+    "Say whether each of the `others` is the same fit as `site`, on output of that `roughness`."
     count, (share, errors) = evidence.repeats.sum(), settings.SAME_FIT
     squares = evidence.totals[site] * count
     tolerance = max(min(share, errors / np.sqrt(count)) * np.sqrt(squares), 2 * roughness, EXACT * evidence.signal)
@@ -49,13 +49,13 @@ def same_fit(evidence: Evidence, site: int, others: Sequence[int], roughness: fl
 
 
 def known_minimum(evidence: Evidence, state: State, site: int) -> list[int] | None:
-    "The entry of `state.minima` that is the same fit as `site`."
+    "Return the entry of `state.minima` that is the same fit as `site`."
     same = same_fit(evidence, site, [end for end, _ in state.minima])
     return state.minima[int(same.argmax())] if same.any() else None
 
 
 def is_below_minima(evidence: Evidence, state: State, site: int) -> bool:
-    "Whether no descent has yet ended as low as `site`."
+    "Say whether no descent has yet ended as low as `site`."
     return all(evidence.totals[site] < evidence.totals[end] for end, _ in state.minima)
 
 
@@ -75,14 +75,14 @@ def record_end(evidence: Evidence, state: State, descent: Descent) -> None:
 
 
 def descents(evidence: Evidence, state: State, site: int, roughness: float = 0.0) -> tuple[int, int]:
-    "How many descents ended at the fit at `site`, and how many have ended."
+    "Return how many descents ended at the fit at `site`, and how many have ended."
     sites, counts = np.reshape(state.minima, (-1, 2)).astype(int).T
     same = same_fit(evidence, site, sites.tolist(), roughness)
     return int(counts[same].sum()), int(counts.sum()) + state.dropped
 
 
 def reported(evidence: Evidence, state: State, site: int, roughness: float = 0.0) -> tuple[int, int]:
-    "The same, but if none has ended there and one is there now, with that one."
+    "Return the counts of `descents`, with a descent that is at `site` now if none has ended there."
     (reached, made), now = descents(evidence, state, site, roughness), state.descent
     its_own = (
         now and (site == now.centre or site >= now.seen) and evidence.points[site].tolist() not in state.candidates

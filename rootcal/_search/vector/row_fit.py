@@ -26,7 +26,7 @@ from .step import gauss_newton
 # %% ../../../nbs/search/vector/row_fit.ipynb #cf270b0d
 @dataclass(frozen=True)
 class Reading:
-    "One row in one batch."
+    "What one mini-batch has measured of one row."
 
     batch: int
     row: int
@@ -51,7 +51,10 @@ def readings_of(evidence: Evidence, batches: list[MiniBatch]) -> list[Reading]:
 
 
 def _reading(number: int, batch: MiniBatch, row: int, runs: list[tuple[Array, Array]]) -> Reading:
-    "`runs` are each a step from the base and a residual. The base's is first, and a second one there is last."
+    """Return what the runs of one row have measured.
+
+    `runs` are each a step from the base and a residual. The base's is first, and a second one there is last.
+    """
     d, reading = len(batch.base), Reading(number, row, runs[0][1])
     if len(runs) > 1 and not runs[-1][0].any():
         reading, runs = replace(reading, chance=float(np.sum((runs[-1][1] - runs[0][1]) ** 2) / 2)), runs[:-1]
@@ -76,12 +79,12 @@ def _known_mean(values: Array | list[float]) -> float:
 
 
 def _slope_noise(batches: list[MiniBatch], readings: list[Reading]) -> float:
-    "The variance of a neighbour's run, from the shortest axis, along which the output bends least."
+    "Return the variance of a neighbour's run, from the shortest axis, along which the output bends least."
     return _known_mean([r.leftover[np.linalg.norm(batches[r.batch].axes, axis=1).argmin()] for r in readings])
 
-
+# %% ../../../nbs/search/vector/row_fit.ipynb #ce10cce5
 def is_rough(batch: MiniBatch, readings: list[Reading], idle: Array) -> bool:
-    "Whether the fine steps of `batch` measured ripples, or nothing at all for a parameter that is not `idle`."
+    "Say whether the fine steps of `batch` measured ripples, or nothing at all for a parameter that is not `idle`."
     measured = [reading for reading in readings if np.isfinite(reading.leftover).any()]
     if not measured:
         return False
@@ -92,7 +95,7 @@ def is_rough(batch: MiniBatch, readings: list[Reading], idle: Array) -> bool:
 
 @dataclass(frozen=True)
 class Kriged:
-    "Slopes for any row."
+    "Slopes that are kriged over the features of the rows, so that any row can borrow them."
 
     at: Callable[[list[int]], Array]  # (rows, m, d)
     error: float  # the share of their square that is wrong, in the worst direction
@@ -137,12 +140,12 @@ class RowFit:
     checked: bool
 
     def excess(self, at: Array) -> Array:
-        "How much greater an average row's sum of squares is at these points."
+        "Return how much greater an average row's sum of squares is at these points."
         return np.asarray((((at - self.point) @ self.root.T) ** 2).sum(1))
 
 
 def _current(evidence: Evidence, batches: list[MiniBatch], readings: list[Reading], at: ArrayLike) -> list[Reading]:
-    "The readings whose slopes hold `at` a point."
+    "Return the readings whose slopes hold `at` a point."
     measured = [reading for reading in readings if reading.slopes.size]
     if not measured:
         return []
@@ -165,25 +168,17 @@ def _current(evidence: Evidence, batches: list[MiniBatch], readings: list[Readin
 
 
 def _typical(slopes: Array, step: Array) -> float:
-    "How much `step` changes the residual of a typical row."
+    "Return how much `step` changes the residual of a typical row."
     return float(np.sqrt(((slopes @ step) ** 2).sum(1).mean()))
 
 
 def _square_root(information: Array) -> Array:
-    "A matrix whose square is `information`, less any negative part."
+    "Return a matrix whose square is `information`, less any negative part."
     size = np.sqrt(abs(information.diagonal())) + 1e-150
     values, vectors = np.linalg.eigh(information / np.outer(size, size))
     return np.asarray((vectors * np.sqrt(values.clip(0))).T * size)
 
-
-def _solve(evidence: Evidence, x: Array, root: Array, gradient: Array) -> Array:
-    "The point near `x` that minimises ‖root δ‖² + 2 gradient·δ."
-    size = np.linalg.norm(root, axis=0) + 1e-150
-    residual = np.linalg.lstsq((root / size).T, gradient / size, rcond=1e-6)[0]
-    box = np.clip([x - settings.LONGEST_STEP, x + settings.LONGEST_STEP], 0, 1)
-    return evidence.setting.snap(gauss_newton(x, residual, root, box, evidence.setting.levels))
-
-
+# %% ../../../nbs/search/vector/row_fit.ipynb #53164bb2
 @dataclass(frozen=True)
 class _Rows:
     "Each row once, carried to the latest base."
@@ -224,9 +219,9 @@ def _carry(
         trust @ moves[batch] / trust.sum(),
     )
 
-
+# %% ../../../nbs/search/vector/row_fit.ipynb #6f8c09e4
 def fit_rows(evidence: Evidence, batches: list[MiniBatch]) -> RowFit | None:
-    "None until enough rows have slopes."
+    "Return the fit to all the rows that were run, or None until enough of them have slopes."
     readings, d = readings_of(evidence, batches), evidence.setting.dimension
     batches = batches[: readings[-1].batch + 1] if readings else []
     current = _current(evidence, batches, readings, batches[-1].base) if batches else []
@@ -260,11 +255,12 @@ def fit_rows(evidence: Evidence, batches: list[MiniBatch]) -> RowFit | None:
     information = np.einsum("ima,imb->ab", weighted, data.slopes)
     # Noise in the slopes only shortens the step, so it is left in for that, and taken out for the error bars.
     doubt = noise * np.mean([reading.precision for reading in measured], 0) * settings.KRIGED_NOISE / len(measured)
-    prior = (
-        np.mean(data.residuals**2) / settings.LONGEST_STEP**2 * np.eye(d)
-    )  # holds still what the data do not determine
-    damped = information + (len(slopes) - len(own)) * doubt + prior
-    point = _solve(evidence, base, _square_root(damped), np.einsum("imd,im->d", weighted, data.residuals))
+    prior = np.mean(data.residuals**2) / settings.LONGEST_STEP**2  # it holds still what the data do not determine
+    damping, size = _square_root((len(slopes) - len(own)) * doubt + prior * np.eye(d)), np.sqrt(data.weights)[:, None]
+    residual = np.r_[(size * data.residuals).ravel(), np.zeros(d)]
+    jacobian = np.vstack([(size[..., None] * data.slopes).reshape(-1, d), damping])
+    box = np.clip([base - settings.LONGEST_STEP, base + settings.LONGEST_STEP], 0, 1)
+    point = evidence.setting.snap(gauss_newton(base, residual, jacobian, box, evidence.setting.levels))
     overreach = abs(np.linalg.solve(np.transpose(batches[-1].axes), point - base)).max() if batches[-1].coarse else 0.0
     if overreach > 1:  # coarse slopes hold only across the lengths over which they were measured
         point = evidence.setting.snap(base + (point - base) / overreach)

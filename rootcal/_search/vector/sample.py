@@ -25,7 +25,7 @@ from .state import State
 
 # %% ../../../nbs/search/vector/sample.ipynb #eb89ca9d
 def takes_a_sample(setting: Setting) -> bool:
-    "Whether the budget is too small to run every row at each point of a full search."
+    "Say whether the budget is too small to run every row at each point of a full search."
     d, rows = setting.dimension, len(setting.rows)
     points = setting.budget / rows if rows else np.inf
     if rows < 2 * _fewest_rows(d):  # then a sample would save little
@@ -38,7 +38,7 @@ def _fewest_rows(d: int) -> int:
 
 
 def spread_order(ranked: Array, seed: int) -> Array:
-    "`ranked`, in an order whose every beginning is spread evenly over it."
+    "Return `ranked`, in an order whose every beginning is spread evenly over it."
     bits, places = len(ranked).bit_length(), np.arange(2 ** len(ranked).bit_length())
     halving = (places[:, None] >> np.arange(bits) & 1) @ 0.5 ** np.arange(1, bits + 1)
     picks = ((halving + np.random.default_rng([seed, 3]).random()) % 1 * len(ranked)).astype(int)
@@ -53,7 +53,7 @@ def row_order(evidence: Evidence) -> Array:
 
 
 def _sample_size(setting: Setting) -> int:
-    "Enough rows to fix the parameters several times over, if the budget has a few passes for them."
+    "Return enough rows to fix the parameters several times over, if the budget has a few passes for them."
     d = setting.dimension
     runs = setting.budget / (d + 1)  # for each point of a sweep
     size = np.clip(settings.SAMPLE_SHARE * runs, _fewest_rows(d), 10 * (d + 1))
@@ -61,7 +61,7 @@ def _sample_size(setting: Setting) -> int:
 
 
 def _candidates(evidence: Evidence, size: int) -> list[int]:
-    "The rows for the sample, followed by their stand-ins."
+    "Return the rows for the sample, followed by their stand-ins."
     order, features = row_order(evidence)[:5000], evidence.features  # more would be slow to search
     chosen = list(range(size if features is None or not features.shape[1] else (size + 1) // 2))
     while features is not None and len(chosen) < size:
@@ -76,7 +76,7 @@ def _trial(evidence: Evidence, point: Array, row: int) -> Trial:
 
 
 def pilot(evidence: Evidence, count: int | None) -> tuple[list[Trial], list[int]]:
-    "The next trials at the first point that works. Once they are the last, the sample too."
+    "Return the next trials at the first point that works. Once they are the last, the sample too."
     setting = evidence.setting
     size = _sample_size(setting)
     if count and count <= size:  # a pass then fills whole batches
@@ -101,7 +101,9 @@ def pilot(evidence: Evidence, count: int | None) -> tuple[list[Trial], list[int]
 
 
 def on_sample(evidence: Evidence, state: State) -> tuple[Evidence, list[Trial]]:
-    "The evidence with one trial for each pass over the sample, and the trials that the latest passes still lack."
+    """Return the evidence with one trial for each pass over the sample, and the trials that the latest passes still
+    lack.
+    """
     assert evidence.factors is not None
     sample, until = state.sample, state.batches[0].start if state.batches else len(evidence.trials)
     points, residuals, failed, lacking = [], [], [], []
@@ -144,7 +146,7 @@ def passes(evidence: Evidence, sample: list[int], points: Iterable[Array]) -> li
 
 # %% ../../../nbs/search/vector/sample.ipynb #b8e322cb
 def has_found_basin(by_pass: Evidence, state: State, used: float) -> bool:
-    "`used` is the share of the budget that is spent."
+    "Say whether the descents on the sample have gone far enough. `used` is the share of the budget that is spent."
     if used >= settings.SAMPLING[1] and by_pass.counts.sum() > by_pass.setting.dimension:
         return True
     if len(by_pass.untried(by_pass.setting.initial)):

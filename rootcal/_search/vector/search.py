@@ -197,7 +197,7 @@ class Search:
 
 # %% ../../../nbs/search/vector/search.ipynb #591c7a86
 def magnitudes(evidence: Evidence, site: int) -> Array:
-    "The scale that the parameters' own values suggest."
+    "Return the scale that the parameters' own values suggest."
     return zoomed(abs(evidence.points[site] - evidence.setting.zero))
 
 
@@ -207,13 +207,13 @@ def _first_scale(evidence: Evidence, point: Array) -> Array:
 
 
 def _through_noise(evidence: Evidence, site: int, scale: Array) -> Array:
-    "A parameter's own value is the better guide, unless it may as well be negative."
+    "Return the scale of a noisy search. A parameter's own value is the better guide, unless it may be negative."
     own, signed = magnitudes(evidence, site), np.abs(evidence.setting.zero - 0.5) < 0.5 - settings.TINY
     return np.where(own == 1, scale, np.where(signed, np.maximum(own, scale), own))
 
 # %% ../../../nbs/search/vector/search.ipynb #0dbac77d
 def search(evidence: Evidence, state: State, count: int, rng: np.random.Generator) -> tuple[Array, Note]:
-    "At least `count` points, unless every one has been run."
+    "Return at least `count` points to run, unless every one has been run, and a note of the decision."
     d, note, points = evidence.setting.dimension, Note(), evidence.untried(evidence.setting.initial)
     if not len(points) and evidence.counts.any():
         decision = Search(evidence, state, count, rng)
@@ -241,7 +241,7 @@ def is_waiting(evidence: Evidence, state: State) -> bool:
 
 
 def spare_run(evidence: Evidence, state: State, rng: np.random.Generator) -> Array:
-    "One point (1, d) for a free worker, or none if the budget has none to spare."
+    "Return one point (1, d) for a free worker, or none if the budget has none to spare."
     d, points = evidence.setting.dimension, evidence.points[:0]
     state.spare = len(evidence.trials) if state.spare is None else state.spare
     if not (state.descent or state.minima):

@@ -77,6 +77,7 @@ MOST_DESIGNS = 4
 LUCK = 4.0  # standard deviations by which roughness may flatter the best run
 BETTER = 1e-4  # of the loss: a smaller gain does not call for a new check
 
+# %% ../../../nbs/search/vector/settings.ipynb #74fa0cc3
 # The verdict
 BENT = 0.2  # of the change at an interval's end: more than a parabola may leave of smooth output
 SHIFT, RISE = 0.7, 0.4  # curvature may move an interval's end by this share, and leave this share of the loss's rise

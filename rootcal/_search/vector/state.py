@@ -44,7 +44,7 @@ class Descent:
 
 @dataclass(frozen=True)
 class Design:
-    "An axial design."
+    "Probes along the axes of the error ellipse, which test the fit."
 
     middle: Point
     axes: list[Point]  # each leads from the middle to one end
@@ -62,7 +62,7 @@ class Check:
     cut_at: int | None = None  # the budget that left no room for a design
     bar: float = 0.0  # the loss that a run must beat to count as a better fit
 
-
+# %% ../../../nbs/search/vector/state.ipynb #60ed76f9
 @dataclass
 class Averaging:
     "The stages for a noisy simulator."
@@ -97,7 +97,7 @@ class MiniBatch:
     count: int  # how many rows it has
     measured: int  # how many of those, from the first, have neighbours
 
-
+# %% ../../../nbs/search/vector/state.ipynb #2d8c601f
 VERSION = 1  # raise it with any change in what these classes mean
 
 
@@ -147,7 +147,7 @@ def _built(kind: Any, plain: Any) -> Any:
 
 
 def state_of(evidence: Evidence) -> State:
-    "A copy of the state. For the beginning of a study, as its replay shows, it is only what still applies."
+    "Return a copy of the state. For the beginning of a study, as its replay shows, it is only what still applies."
     try:
         plain = json.loads(evidence.state)
         state: State = _built(State, plain) if plain["version"] == VERSION else State()
@@ -164,10 +164,10 @@ def as_text(state: State) -> str:
 
 
 def after_pause(evidence: Evidence) -> str:
-    "The state after runs that another stage chose. A descent would take them for its own, so it ends."
+    "Return the state after runs that another stage chose. A descent would take them for its own, so it ends."
     return as_text(replace(state_of(evidence), descent=None, restarting=False))
 
 
 def for_restarts(evidence: Evidence) -> str:
-    "The state in which every new descent begins at a new point."
+    "Return the state in which every new descent begins at a new point."
     return as_text(replace(state_of(evidence), restarting=True))

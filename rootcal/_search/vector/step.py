@@ -47,7 +47,7 @@ def _minimise(residuals: Function, jacobian: Function, start: Array, box: Array,
 def best_fit(
     residuals: Function, jacobian: Function, start: Array, box: Array, *, scale: Array, levels: Array | None = None
 ) -> Array:
-    """A local minimum (d,) of ‖residuals‖² in `box` (2, d).
+    """Return a local minimum (d,) of ‖residuals‖² in `box` (2, d).
 
     `residuals` maps points (p, d) to (p, k), and `jacobian` maps one point to (k, d). Each integer parameter, which
     has that many `levels`, is rounded in turn, and the rest are fitted again.
@@ -65,7 +65,7 @@ def best_fit(
 
 # %% ../../../nbs/search/vector/step.ipynb #4d5d6bd6
 def gauss_newton(x: Array, residual: Array, jacobian: Array, box: Array, levels: Array | None = None) -> Array:
-    "The best point (d,) in `box`, for a `residual` (m,) at `x` that changes by `jacobian` (m, d)."
+    "Return the best point (d,) in `box`, for a `residual` (m,) at `x` that changes by `jacobian` (m, d)."
     sizes = np.linalg.norm(jacobian, axis=0)
     if not sizes.any():
         return x
@@ -76,7 +76,7 @@ def gauss_newton(x: Array, residual: Array, jacobian: Array, box: Array, levels:
 
 # %% ../../../nbs/search/vector/step.ipynb #e203eca7
 def next_radius(radius: float, length: float, ratio: float) -> float:
-    "After a step of this `length` that gained `ratio` of what was predicted."
+    "Return the trust region's radius after a step of this `length` that gained `ratio` of what was predicted."
     if ratio > settings.POOR:
         return max(radius / 2, length * (2 if ratio > settings.GOOD else 1))
     return min(radius * settings.SHRINK, length)
