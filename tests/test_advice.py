@@ -26,12 +26,12 @@ def says(result, words):
 @usually
 def test_a_column_of_labels_is_made_the_index():
     def table(theta):
-        return {"day": TIME[::-1], "level": decay(theta)[::-1]}
+        return {"depth": TIME + 1, "level": decay(theta) * np.exp(-theta[1])}
 
     def indexed(columns):
-        return pd.DataFrame(columns).set_index("day")
+        return pd.DataFrame(columns).set_index("depth")
 
-    seen, bounds = {"day": TIME, "level": decay([50, 0.2]) + CHANCE}, [(0, 100), (0, 1)]
+    seen, bounds = {"depth": TIME, "level": np.where(TIME, decay([50, 0.2]) + CHANCE, np.nan)}, [(0, 100), (0, 1)]
     assert says(run(table, seen, bounds, budget=60), "make it the index on both sides")
     assert run(lambda theta: indexed(table(theta)), indexed(seen), bounds, budget=60).reliable
 
