@@ -970,6 +970,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                        'rootcal._errors.model.Wrapper.with_arguments': ( 'errors/model.html#wrapper.with_arguments',
                                                                                          'rootcal/_errors/model.py'),
                                        'rootcal._errors.model._Likelihood': ('errors/model.html#_likelihood', 'rootcal/_errors/model.py'),
+                                       'rootcal._errors.model._Likelihood._at': ( 'errors/model.html#_likelihood._at',
+                                                                                  'rootcal/_errors/model.py'),
                                        'rootcal._errors.model._Likelihood._log': ( 'errors/model.html#_likelihood._log',
                                                                                    'rootcal/_errors/model.py'),
                                        'rootcal._errors.model._Likelihood.distribution': ( 'errors/model.html#_likelihood.distribution',

@@ -26,6 +26,7 @@ from rootcal._errors.arguments import (
     Positive,
     Scale,
     Share,
+    Size,
     Trials,
 )
 from ._errors.dependence import Persistence
@@ -106,7 +107,7 @@ class LogNormal(Model):
 
     sigma: LogScale = None  # The standard deviation of the logarithm
 
-    traits = Traits(positive=True, skewed=True, divisor="sigma")
+    traits = Traits(positive=True, long_tailed=True, divisor="sigma")
 
     def saturated(self, observed: Array) -> Array:
         return np.asarray(-np.log(self.sigma) - np.log(observed) - _HALF_LOG)
@@ -138,7 +139,7 @@ class LogNormal(Model):
 class _LogNormalSum(LogNormal):
     shift: Positive = 1.0  # its median, over the expected output
 
-    traits = Traits(positive=True, skewed=True, coupled=True)
+    traits = Traits(positive=True, long_tailed=True, coupled=True)
 
     def likeliest(self, observed: Array) -> Array:
         return np.asarray(observed / self.shift)
@@ -160,7 +161,7 @@ class Combined(Model):
     additive: Floor = None  # Their standard deviation where the output is 0
     proportional: Share = None  # The part that grows with the output, as a share of it
 
-    traits = Traits(skewed=True, coupled=True)
+    traits = Traits(long_tailed=True, coupled=True)
 
     def _variance(self, expected: Array) -> Array:
         return np.asarray(self.additive**2 + (self.proportional * expected.clip(-1e70, 1e70)) ** 2 + 1e-150)
@@ -226,7 +227,7 @@ class StudentT(Model):
     dof: Known = 4  # The degrees of freedom: the fewer, the heavier the tails
     sigma: Scale = None  # The scale of the ordinary errors
 
-    traits = Traits(skewed=True, robust=True)
+    traits = Traits(long_tailed=True, robust=True)
 
     def saturated(self, observed: Array) -> Array:
         height = -betaln(self.dof / 2, 0.5) - np.log(self.sigma * np.sqrt(self.dof))
@@ -311,9 +312,9 @@ class Poisson(Model):
 class NegativeBinomial(Model):
     "Counts whose variance is mean + mean² / size."
 
-    size: Positive = None  # The smaller it is, the more the counts scatter
+    size: Size = None  # The smaller it is, the more the counts scatter
 
-    traits = Traits(positive=True, counts=True, skewed=True)
+    traits = Traits(positive=True, counts=True, long_tailed=True)
 
     def saturated(self, observed: Array) -> Array:
         y, k = observed, self.size

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from conftest import run
 from numpy.testing import assert_allclose
 from scipy import sparse, stats
@@ -13,8 +14,8 @@ from seeds import usually
 import rootcal
 from rootcal import errors
 from rootcal._data.observations import Observations
-from rootcal._errors.arguments import Scale, kinds_of
-from rootcal._errors.model import Model, Wrapper
+from rootcal._errors.arguments import Positive, Scale, kinds_of
+from rootcal._errors.model import Model, Traits, Wrapper
 from rootcal._likelihood.error_models import ErrorModels
 from rootcal._likelihood.likelihood import fitted
 from rootcal._likelihood.plain import from_plain, to_plain
@@ -150,7 +151,7 @@ def test_a_sum_has_the_mean_and_the_variance_of_its_parts_or_is_refused(kind):
     model = example(kind).marginal
     if type(model).of_sums is Model.of_sums:
         with pytest.raises(ValueError, match="can have no gaps"):
-            term_of(errors.Cumulative(model), [1, 2, np.nan])
+            ErrorModels.parse(errors.Cumulative(model), Observations.parse([1, 2, np.nan, 5]))
     else:
         sums, parts = model.of_sums(3.0, 3.0).distribution(np.array(15.0)), model.distribution(np.array(5.0))
         assert_allclose(sums.stats(), 3 * np.array(parts.stats()))
@@ -178,6 +179,28 @@ class Logistic(Model):
 
     def distribution(self, expected):
         return stats.logistic(expected, self.sigma)
+
+
+@dataclass(frozen=True, eq=False)
+class Gamma(Model):
+    shape: Positive = None
+
+    traits = Traits(positive=True)
+
+    def distribution(self, expected):
+        return stats.gamma(self.shape, scale=expected / self.shape)
+
+
+@pytest.mark.parametrize(("unit", "shape"), [(1, 5), (1e-12, 5), (1, 1e7)])
+@pytest.mark.slow
+def test_a_skewed_model_that_gives_only_its_distribution_is_the_glm_in_any_unit(monkeypatch, unit, shape):
+    monkeypatch.setattr(errors, "Gamma", Gamma, raising=False)
+    x = np.arange(40.0)
+    y = np.random.default_rng(0).gamma(shape, np.exp(5 - 0.1 * x) / shape)
+    result = run(lambda t: unit * np.exp(t[0] - t[1] * x), unit * y, [(2, 8), (0, 1)], errors=Gamma(), budget=80)
+    glm = sm.GLM(y, sm.add_constant(-x), sm.families.Gamma(sm.families.links.Log())).fit()
+    assert (abs(result.theta - glm.params) < 0.05 * glm.bse).all()
+    assert_allclose(result.stderr, glm.bse, rtol=0.15)
 
 
 @pytest.mark.parametrize("posterior", [False, pytest.param(True, marks=pytest.mark.slow)])

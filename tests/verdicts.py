@@ -1,7 +1,7 @@
 """Fixed evidence for every verdict: the runs behind each example of the Troubleshooting page, and behind its remedy.
 
 `python tests/verdicts.py` runs that page and stores them. That is needed only for a new warning, or after the version
-of the search's state has been raised.
+of the search's state has been raised; then delete `stretched.pickle.xz` first.
 """
 
 import contextlib
@@ -28,7 +28,8 @@ def stretched():
 
 
 if __name__ == "__main__":
-    STRETCHED.write_bytes(lzma.compress(pickle.dumps(stretched())))
+    if not STRETCHED.exists():
+        STRETCHED.write_bytes(lzma.compress(pickle.dumps(stretched())))
     page, names = STORED.parents[1] / "nbs/guides/troubleshooting.ipynb", {"__name__": "troubleshooting"}
     with contextlib.redirect_stdout(io.StringIO()):
         for cell in json.loads(page.read_text(encoding="utf-8"))["cells"]:

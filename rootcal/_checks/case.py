@@ -111,7 +111,11 @@ class Case:
 
     @cached_property
     def residuals(self) -> Array:
-        "The `telling` residuals, up to a common factor. There are none if they are only rounding or a run's scatter."
+        """The `telling` residuals, up to a common factor. They are positive where the data exceed the output.
+
+        Under an error model they are its own, made independent, and so should look normal. There are none if they
+        are only rounding, or only the scatter of the runs.
+        """
         found = self.fit.residual
         if found is None or not self.has_misfit or self.evidence.is_exact(found @ found):
             return np.empty(0)

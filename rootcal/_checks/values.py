@@ -104,7 +104,7 @@ def missing_code(case: Case) -> Finding | None:
                 f"The value {value:.7g} in {what} was fitted as lying past the limit. If it stands for a missing "
                 "value, make it NaN. If it does lie past the limit, enter it as the limit."
             )
-        if (value := _missing_code(series, used, expected, bool(model and model.traits.skewed))) is not None:
+        if (value := _missing_code(series, used, expected, bool(model and model.traits.long_tailed))) is not None:
             return Finding(
                 f"The value {value:.7g} in {what} lies far from all the others, and was fitted as data. If it stands "
                 "for a missing value, make it NaN, as with na_values in read_csv."

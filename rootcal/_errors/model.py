@@ -25,10 +25,10 @@ class Traits:
 
     positive: bool = False  # whether the expected output must be above 0, and the data too unless they are counts
     counts: bool = False  # whether the data are whole numbers
-    skewed: bool = False  # whether a value far from all the others is to be expected
+    long_tailed: bool = False  # whether a value far from all the others is to be expected, and so is no missing code
     robust: bool = False  # whether it is meant for outliers, and so is not rejected for them
     divisor: str = ""  # the field, if any, that only divides the residuals; a posterior integrates it exactly
-    coupled: bool = False  # whether its unknowns move the best fit
+    coupled: bool = False  # whether the best fit depends on its unknowns, and not only the error bars
     persistent: bool = False  # whether it has a dependence in time
     censored: bool = False  # whether some values are known only to lie past a limit
     totals: bool = False  # whether the data are running totals, to whose increments it applies
@@ -86,8 +86,16 @@ class _Likelihood(_Values):
         "Return the expected output that makes each observation likeliest."
         return observed
 
+    def _at(self, observed: Array, expected: Array) -> Array:
+        "Return `expected`, kept above 0 if it must be, on the scale of the data."
+        return (
+            above_zero(expected, 1e-10 if self.traits.counts else 1e-10 * observed)
+            if self.traits.positive
+            else expected
+        )
+
     def _log(self, observed: Array, expected: Array) -> Array:
-        found = self.distribution(above_zero(expected) if self.traits.positive else expected)
+        found = self.distribution(self._at(observed, expected))
         logs = found.logpmf(np.round(observed)) if self.traits.counts else found.logpdf(observed)
         return np.asarray(np.maximum(logs, -1e100))
 
@@ -109,24 +117,29 @@ class _Likelihood(_Values):
         return self.likeliest(observed)
 
     def precision(self, observed: Array, expected: Array) -> Array:
-        "Return the slope of the log density in `expected`, divided by the working response less `expected`."
-        at = above_zero(expected) if self.traits.positive else expected
-        size = np.subtract(*(self.distribution(at).ppf(share) for share in (0.75, 0.25))) + self.traits.counts
+        """Return each value's weight in a least-squares step, which for normal errors is 1 over the variance.
+
+        It is the slope of the log density, divided by the distance from `expected` to the working response.
+        """
+        at, best = self._at(observed, expected), self.likeliest(observed)
+        found = self.distribution(at)
+        size = np.maximum(
+            found.ppf(0.75) - found.ppf(0.25) + self.traits.counts, 1e-3 * abs(at - best) + 1e-9 * abs(at)
+        )
         step = 1e-4 * (np.minimum(size, at) if self.traits.positive else size)
-        best = self.likeliest(observed)
         at = np.where(abs(best - at) < 10 * step, best + 10 * step, at)  # both parts vanish at the likeliest output
         slope = (self._log(observed, at + step) - self._log(observed, at - step)) / (2 * step)
         return np.asarray((slope / (best - at)).clip(1e-300))
 
     def information(self, observed: Array, expected: Array) -> Array:
-        "Return how sharply the log density bends as `expected` changes."
-        drawn = map(self.distribution(above_zero(expected) if self.traits.positive else expected).ppf, _QUANTILES)
+        "Return how sharply the log density bends in `expected`: at `observed`, or on average, whichever is simpler."
+        drawn = map(self.distribution(self._at(observed, expected)).ppf, _QUANTILES)
         squares = ((self.precision(y, expected) * (self.working(y, expected) - expected)) ** 2 for y in drawn)
         return np.asarray(sum(squares) / len(_QUANTILES))
 
     def log_tail(self, limit: Array, expected: Array, side: Array) -> Array:
         "Return the log probability of a value at or below `limit` where `side` is 1, and at or above it elsewhere."
-        found = self.distribution(above_zero(expected) if self.traits.positive else expected)
+        found = self.distribution(self._at(limit, expected))
         tail = np.where(side > 0, found.cdf(limit), found.sf(np.ceil(limit) - 1 if self.traits.counts else limit))
         far = np.minimum(-(self.residual(limit, expected) ** 2) / 2, np.log(1e-300))  # the deviance never underflows
         return np.asarray(np.where(tail < 1e-300, far, np.log(np.nan_to_num(tail, nan=1.0).clip(1e-300))))
@@ -166,7 +179,11 @@ class Model(_Likelihood):
         return np.asarray(observed - expected)
 
     def of_sums(self, spans: Array | float, effective: Array | float) -> "Model":
-        "Return the model of sums of `spans` independent values, which are worth an `effective` number of equal ones."
+        """Return the model of sums of `spans` independent values.
+
+        Errors that are a share of the output fall with the root of `effective`, which is less than `spans` where
+        the values that are summed differ in size.
+        """
         raise ValueError(f"{type(self).__name__} errors do not say how they add up, so running totals can have no gaps")
 
     def dependence(self, steps: Array, spans: Array | float = 1.0) -> Persistence | None:
