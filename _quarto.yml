@@ -177,6 +177,7 @@ website:
               - likelihood/sums.ipynb
               - likelihood/terms.ipynb
               - likelihood/whitening.ipynb
+              - likelihood/selection.ipynb
           - section: The emulator
             contents:
               - emulator/vector_kriging.ipynb
@@ -191,6 +192,7 @@ website:
               - record/fits.ipynb
               - record/pickled.ipynb
               - record/scoring.ipynb
+              - record/learning.ipynb
               - record/reuse.ipynb
               - record/run_tables.ipynb
               - record/sameness.ipynb
@@ -220,6 +222,7 @@ website:
               - checks/parameters.ipynb
               - checks/totals.ipynb
               - checks/limits.ipynb
+              - checks/discrepancy.ipynb
               - checks/misfit.ipynb
               - checks/scales.ipynb
               - checks/patterns.ipynb
@@ -231,6 +234,7 @@ website:
               - report/summarise.ipynb
               - report/history.ipynb
               - report/reading.ipynb
+              - report/goodness.ipynb
               - report/posterior.ipynb
               - report/plots.ipynb
               - report/diagnostic_plots.ipynb

@@ -131,6 +131,21 @@ class Case:
         "How many descents reached this fit, and how many there were."
         return self.verdict.descents or (0, 0)
 
+    def remedy(self, otherwise: str) -> str:
+        "Return the call that mends a fault of the error model, or `otherwise` where the errors cannot be learned."
+        stated, plan = self.plan.errors, self.plan
+        if stated and stated.learned and all(stated.learned):
+            if not self.ledger.learned:
+                return "Raise the budget, so that the errors can be learned."
+            return "No error model that was tried mends that: add what the model lacks, or fit averages of the data."
+        models = stated.models if stated else ()
+        special = any(
+            m.traits.censored or m.traits.totals or m.traits.simulated or np.isfinite(m.most).any() for m in models
+        )
+        if special or plan.resampled or plan.method.name not in ("auto", "vector"):
+            return otherwise
+        return 'Call again with errors="auto" and reuse=result, which learns the errors from these runs.'
+
     def named(self, coordinates: Iterable[int], word: str = "and") -> str:
         "Return the names of what these coordinates of the cube set, as a phrase."
         return listed((name_of(self.plan.parameters, j) for j in coordinates), word)

@@ -9,6 +9,7 @@ __all__ = ['CHECKS', 'SERIOUS', 'ADVISORY', 'posterior_advice', 'warnings_of', '
 from .._base import one_thread
 from rootcal._checks import (
     calls,
+    discrepancy,
     error_bars,
     groups,
     limits,
@@ -28,7 +29,21 @@ from .._record.ledger import Ledger
 from .._record.plan import Plan
 
 # %% ../../nbs/checks/checklist.ipynb #f26b856e
-_MODULES = calls, values, runs, groups, search, posterior, parameters, totals, limits, misfit, scales, error_bars
+_MODULES = (
+    calls,
+    values,
+    runs,
+    groups,
+    search,
+    posterior,
+    parameters,
+    totals,
+    limits,
+    discrepancy,
+    misfit,
+    scales,
+    error_bars,
+)
 _FOUND = [
     each
     for module in _MODULES

@@ -15,6 +15,7 @@ from scipy.special import stdtrit
 from .._base import Array
 from .case import Case
 from .check import Finding, check
+from .discrepancy import absorbs_the_signal, one_smooth_curve
 from .limits import censored
 from .patterns import neighbour_correlation
 from .runs import noise_mismatch
@@ -22,7 +23,7 @@ from .scales import drowned
 from .search import CAUSES, FIXED_SEED, descents_agree
 from .totals import LIKELIER, TOTALS, as_totals, odds_of_totals
 from .values import MISTAKES, missing_code
-from .._search.uncertainty import invert
+from .._search.uncertainty import BY_CHANCE, unevenness
 
 # %% ../../nbs/checks/error_bars.ipynb #fb2e6a41
 @check("no-error-bars", hidden_by=CAUSES)
@@ -34,15 +35,17 @@ def no_error_bars(case: Case) -> Finding | None:
 MOOT = *CAUSES, no_error_bars, missing_code  # each leaves nothing to learn from the residuals
 
 
-@check("correlated", hidden_by=(*MOOT, *TOTALS, censored))
+@check("correlated", hidden_by=(*MOOT, *TOTALS, censored, absorbs_the_signal, one_smooth_curve))
 def correlated(case: Case) -> Finding | None:
     "Test whether neighbouring residuals are alike."
     persistent = any(term.given.traits.persistent for term, _ in case.terms)
-    remedy = "Thin or aggregate the data" if persistent else "Use errors.Autocorrelated()"
-    text = (
-        f"Neighbouring residuals are correlated, so the error bars are too narrow. {remedy}, or add what the model "
-        f"lacks. {FIXED_SEED}"
+    remedy = (
+        "Thin or aggregate the data"
+        if persistent
+        else "Wrap the errors in errors.Correlated, or add what the model lacks"
     )
+    text = "Neighbouring residuals are correlated, so the error bars are too narrow. "
+    text += f"{case.remedy(remedy + '.')} {FIXED_SEED}"
     found = Finding(text, *neighbour_correlation(case))
     if found.failed and any(as_totals(case.ledger, i) is not None for i in range(len(case.plan.observations.series))):
         text += " If the data are cumulative totals, use errors.Cumulative."
@@ -75,26 +78,24 @@ def excess_error(case: Case) -> Finding | None:
     )
 
 # %% ../../nbs/checks/error_bars.ipynb #858fa35b
-_UNEVEN, _BY_CHANCE = 1.3, 2.7  # the ratio of variances that matters, and the standard deviations that make it sure
-
-
 @check("uneven", hidden_by=(*MOOT, censored, drowned, correlated))
 def uneven(case: Case) -> Finding | None:
     "Test whether the residuals are larger in the values that decide the fit."
     fit, exempt = case.fit, any(term.given.traits.counts or term.given.traits.censored for term, _ in case.terms)
-    if exempt or case.noisy or fit.jacobian is None or fit.residual is None or not len(case.residuals):
+    if (
+        exempt
+        or case.plan.learns
+        or case.noisy
+        or fit.jacobian is None
+        or fit.residual is None
+        or not len(case.residuals)
+    ):
         return None
-    used = case.evidence.repeats > 0
-    pulls = fit.jacobian[used] @ invert(fit.jacobian, least=1e-14).matrix
-    squares = fit.residual[used] ** 2 / np.maximum(1 - (pulls * fit.jacobian[used]).sum(1), 0.1)
-    matters = squares @ pulls**2 > _UNEVEN * squares.mean() * (pulls**2).sum(0)
-    ranks = np.column_stack([squares, pulls[:, matters] ** 2]).argsort(0).argsort(0) - (len(squares) - 1) / 2
-    correlations = ranks[:, 0] @ ranks[:, 1:] / max(ranks[:, 0] @ ranks[:, 0], 1)
     return Finding(
-        "The errors are larger in the values that decide the fit, so the error bars are too narrow. Use "
-        "errors.LogNormal() if they are a share of the value, errors.Poisson() for counts, or give weights.",
-        correlations.max(initial=0) * np.sqrt(len(squares) - 1),
-        _BY_CHANCE,
+        "The errors are larger in the values that decide the fit, so the error bars are too narrow. "
+        + case.remedy("Use errors.LogNormal() if they are a share of the value, or give weights."),
+        unevenness(case.evidence, fit.residual, fit.jacobian)[1],
+        BY_CHANCE,
     )
 
 # %% ../../nbs/checks/error_bars.ipynb #5dc48e6f
@@ -124,7 +125,7 @@ def outliers(case: Case) -> Finding | None:
     count = 0 if any(term.given.traits.robust for term, _ in case.terms) else count_outliers(case.residuals)
     return Finding(
         f"{count} of the residuals {'is' if count == 1 else 'are'} far larger than the rest, and may pull the fit. "
-        "Look at result.plot('residuals'); errors.StudentT() gives such values little weight.",
+        f"Look at result.plot('residuals'). {case.remedy('errors.StudentT() gives such values little weight.')}",
         count,
     )
 

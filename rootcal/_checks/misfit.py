@@ -100,8 +100,9 @@ def misfit(case: Case) -> Finding | None:
             remedy = f"errors.NegativeBinomial() in place of {kind}" if term.given.traits.counts else "an unknown sigma"
             return Finding(
                 f"The residuals of {name} are {factor:.2g} times as large as the stated {kind} errors allow, so the "
-                f"fit is rejected and the error bars are too narrow. Add what the model lacks, or use {remedy}"
-                f"{', or errors.Simulated()' if case.noisy else ''}.",
+                "fit is rejected and the error bars are too narrow. "
+                + case.remedy(f"Add what the model lacks, or use {remedy}.")
+                + " If the data are like one run, use errors.Simulated()." * case.noisy,
                 factor,
                 _MATTERS,
             )

@@ -10,13 +10,11 @@ import numpy as np
 
 from .case import Case
 from .check import Finding, check
-from .._likelihood.error_models import FEWEST
+from .._errors.model import Model
+from .._likelihood.error_models import ALIKE, FEWEST
 from .._search.contract import Evidence, Fit
 
 # %% ../../nbs/checks/scales.ipynb #1f7f7df2
-_DROWNED = 20  # times smaller than the largest series
-
-
 def _quiet_outputs(evidence: Evidence, estimate: Fit) -> int:
     """Return how many outputs of a noisy simulator are drowned by so few others that those cannot fix the parameters
     alone.
@@ -25,22 +23,26 @@ def _quiet_outputs(evidence: Evidence, estimate: Fit) -> int:
     sites = sites[np.argsort(np.linalg.norm(evidence.points[sites] - estimate.point, axis=1))[: 1 + len(sites) // 3]]
     scatter = np.sqrt(sum((evidence.replications(site).var(0) for site in sites), np.zeros(len(evidence.repeats))))
     scatter = scatter[scatter > 1e-12 * evidence.size]
-    loud = int((_DROWNED * scatter >= scatter.max(initial=0)).sum())
+    loud = int((ALIKE * scatter >= scatter.max(initial=0)).sum())
     return (len(scatter) - loud) * (loud <= len(estimate.point) * (2 if estimate.spread.loose else 1))
+
+
+def _has_one_unknown_size(model: Model) -> bool:
+    return any(model.kinds[name].scale and model.kinds[name].power for name in model.unknowns)
 
 
 @check("drowned")
 def drowned(case: Case) -> Finding | None:
     "Test whether one scale of errors was taken for values of very different sizes."
     data, stated, sizes = case.ledger.observations, case.plan.errors, {}
-    if stated and not (stated.shared and stated.models[0].unknowns):
+    if stated and (stated.learned or not (stated.shared and _has_one_unknown_size(stated.models[0]))):
         return None
     for series, weights, used in zip(data.series, data.weights, data.used):
         values = (series.values * weights / case.ledger.target.unit)[used]
         if values.any():
             sizes[series.name] = np.sqrt(len(values)) * (values.std() if np.ptp(values) else abs(values[0]))
     largest = max(sizes, key=sizes.__getitem__, default=None)
-    small = [repr(name) for name, size in sizes.items() if _DROWNED * size < sizes[largest]]
+    small = [repr(name) for name, size in sizes.items() if ALIKE * size < sizes[largest]]
     replicated = case.noisy and not case.plan.resampled and case.fit.jacobian is not None
     if count := len(small):
         cause = f"The scale of series {largest!r} drowns {', '.join(small)}"
@@ -51,7 +53,7 @@ def drowned(case: Case) -> Finding | None:
     if replicated:
         remedy = "Use errors=rootcal.errors.Simulated(), which weighs the outputs by the simulator's own noise."
     elif case.fit.jacobian is not None and all(used.sum() >= FEWEST or not used.any() for used in data.used):
-        remedy = "Give weights, or errors=rootcal.errors.Normal(), which estimates the errors of each series."
+        remedy = case.remedy("Give weights, or a dict with an error model for each series.")
     else:
         remedy = "Give weights, such as 1 over the size of each series' errors."
     return Finding(f"{cause}, which will hardly affect the fit. {remedy}", count)

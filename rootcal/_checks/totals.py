@@ -19,7 +19,7 @@ from .check import Finding, check
 from .search import unfinished
 from .values import MISTAKES
 from .._data.observations import title
-from .._draws.settling import plane_at
+from .._emulator.nearby import plane_at
 from .._likelihood.error_models import RESETS, ErrorModels
 from .._likelihood.increments import increments
 from .._likelihood.likelihood import Term, fitted
@@ -72,7 +72,7 @@ def _refitted(ledger: Ledger, fit: Fit, term: Term, outputs: Array) -> Array:
     "Return `outputs`, after a step toward the best fit of this `term` of Poisson increments."
     if fit.spread.finite is None:
         return outputs
-    plane = plane_at(ledger.runs(increments=False), fit.point, fit.spread, noisy=ledger.noisy)
+    plane = plane_at(ledger.runs(increments=False), fit.point, fit.spread.finite, noisy=ledger.noisy)
     slopes = np.nan_to_num([with_increments([term], row) for row in plane.slopes])
     own, prior, mean = slopes[:, term.where], _REACH**2 * fit.spread.finite, term.possible(outputs[term.where], 0.05)
     step = np.linalg.solve(np.eye(len(prior)) + prior @ (own / mean @ own.T), prior @ own @ (term.observed / mean - 1))

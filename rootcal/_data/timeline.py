@@ -221,6 +221,7 @@ class Timeline:
     unit: str = "value"  # what to call one time
     doubt: str = ""  # why this reading may be wrong, and what to do about it
     faulty: bool = False  # whether an observed value lacks a time, or shares one with another of its chain
+    step: float = 1.0  # in the unit of its labels, or in days if those are dates or durations
 
     @classmethod
     def of(cls, series: Series, used: Array, leading: int) -> Self:
@@ -255,7 +256,9 @@ class Timeline:
             or _doubt_the_series(clock, axes[clock.axis], columns[clock.axis], groups, unit)
             or _doubt_the_order(series, clock)
         )
-        return cls(chain, time / step, clock.times[along] if clock.level else None, name.strip(), unit, doubt, faulty)
+        days = 365.25 / 12 if monthly else 1 / _SECONDS["day"] if in_seconds else 1
+        label = clock.times[along] if clock.level else None
+        return cls(chain, time / step, label, name.strip(), unit, doubt, faulty, float(step * days))
 
     def order(self, kept: Array | None = None) -> tuple[Array, Array]:
         """Return the places of the `kept` values, chain after chain in order of time, and the steps to each from the

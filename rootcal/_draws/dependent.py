@@ -13,7 +13,7 @@ import numpy as np
 from .._base import Array
 from .new_values import NewValues
 from .._emulator.outputs import Emulator
-from .._errors.dependence import Covariance, Dependence, nearest_observed
+from .._errors.dependence import Covariance, Dependence, Persistence, nearest_observed
 from .._errors.model import Model
 from .._likelihood.increments import rows_per_step
 from .._posterior.draws import DRAWS
@@ -54,7 +54,8 @@ def _given_the_data(
     if used.all() or not used.any():
         return
     owner, within = np.hstack([[np.full(len(part), i), part] for i, part in parts.items()])
-    count = _count(min(3 * (~used).sum(), len(used)))
+    needed = np.flatnonzero(dependence(0).needed(used))
+    count = _count(len(needed) + (~used).sum())
 
     def by_series(method: str, chosen: Array, first: Array, second: Array) -> Array:
         "Apply a `method` of each series' error model to its own columns of two arrays."
@@ -65,7 +66,8 @@ def _given_the_data(
     def outputs_at(chosen: Array) -> Array:
         return emulator.at(new.draws.cloud[:count], columns[chosen], rng)
 
-    mean, variance = dependence(count).given(used, lambda at: by_series("residual", at, seen[None, at], outputs_at(at)))
+    scores = by_series("score", needed, seen[None, needed], outputs_at(needed)) if len(needed) else np.empty((count, 0))
+    mean, variance = dependence(count).given(used, scores)
     dof, gaps = _dof(new), np.flatnonzero(~used)
     doubt = variance**2 / dof + (1 - variance**2) / max(dof, used.sum())  # one step is well known
     z = mean + np.sqrt(variance) * rng.standard_normal((count, 1)) * _scales(1 / (doubt + 1e-12), count, rng)
@@ -77,7 +79,7 @@ def _persisting(new: NewValues, emulator: Emulator, index: int, rng: np.random.G
     order, steps = timeline.order(np.isfinite(timeline.time))
 
     def dependence(count: int) -> Dependence:
-        found = new.model(index, order, count).dependence(steps)
+        found = new.model(index, order, count).dependence(steps, 1.0, timeline.step)
         assert found
         return found
 
@@ -92,12 +94,14 @@ def _covarying(new: NewValues, emulator: Emulator, indexes: Sequence[int], rng: 
     return _given_the_data(new, emulator, lambda count: known, parts, rng)
 
 # %% ../../nbs/draws/dependent.ipynb #6d8714ab
-def _errors_of_increments(model: Model, means: Array, steps: Array, count: int, rng: np.random.Generator) -> Array:
+def _errors_of_increments(
+    model: Model, means: Array, dependence: Persistence | None, count: int, rng: np.random.Generator
+) -> Array:
     "Return draws (count, n) of the errors of increments with these `means`; NaN where the model has none to give."
-    shape, centre, dependence = (count, len(means)), np.nan_to_num(means), model.dependence(steps)
+    shape, centre = (count, len(means)), np.nan_to_num(means)
     if dependence or np.isnan(model.distribution(centre).median()).any():
-        z = rng.standard_normal(shape)
-        return model.marginal.at_score(centre, dependence.correlated(z) if dependence else z) - means
+        z = dependence.draw(count, rng) if dependence else rng.standard_normal(shape)
+        return np.asarray(model.marginal.at_score(centre, z) - means)
     return np.asarray(model.distribution(centre).rvs(shape, random_state=rng) - means)  # far faster, for counts
 
 
@@ -110,15 +114,17 @@ def _adding_up(new: NewValues, emulator: Emulator, index: int, rng: np.random.Ge
     first = np.isin(range(len(places)), np.unique(places, return_index=True)[1])  # the first repeat
     order, steps = data.timeline(index, repeated).order(first & np.isfinite(emulator.expected[places]))
     columns, count, used = places[order], _count(len(order)), data.used[index].ravel()[order]
-    steps, seen = steps * rows_per_step(data, index, repeated), data.series[index].values.ravel()[order]
+    steps, seen = steps * (rows := rows_per_step(data, index, repeated)), data.series[index].values.ravel()[order]
     model = new.model(index, np.searchsorted(places[first], columns), count)
     means = emulator.expected[columns] - np.where(np.isinf(steps), 0, np.roll(emulator.expected[columns], 1))
-    added = _errors_of_increments(model, means, steps, count, rng)
+    dependence = model.dependence(steps, 1.0, data.timeline(index, repeated).step / rows)
+    added = _errors_of_increments(model, means, dependence, count, rng)
     added = added if model.traits.counts else added * _scales(_dof(new), count, rng)
     totals = emulator.at(new.draws.cloud[:count], columns, rng) + _totals_of(added, steps)
     last = nearest_observed(used, steps)[0]
-    if (dependence := model.dependence(steps)) and used.any() and not repeated:
-        misses, size = seen - totals, np.broadcast_to(model.distribution(means).std(), totals.shape)
+    if dependence and used.any() and not repeated:
+        low, high = (model.marginal.at_score(means, np.array(z)) for z in (-1.0, 1.0))
+        misses, size = seen - totals, np.broadcast_to((high - low) / 2 + 1e-300, totals.shape)
         before = np.where(np.isinf(steps), -1, np.roll(last, 1))[used]
         sums = (misses[:, used] - np.where(before < 0, 0, misses[:, before])) / size[:, used]
         totals += _totals_of(size * dependence.inherited(used, sums), steps)

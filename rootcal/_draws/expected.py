@@ -12,8 +12,7 @@ import numpy as np
 
 from .._base import Array, one_thread
 from .draws import Draws
-from .settling import plane_at
-from .._emulator.nearby import Plane, noisy_plane, slopes_across
+from .._emulator.nearby import Plane, noisy_plane, plane_at, slopes_across
 from .._emulator.outputs import Emulator, KrigedEmulator
 from .._posterior.stage import PosteriorStage
 from .._record.fits import fit_of, stage_of
@@ -53,7 +52,7 @@ def expected_at(ledger: Ledger, fit: Fit) -> Array:
 def _plane(ledger: Ledger, point: Array, spread: Spread, unit: float) -> Plane:
     if not ledger.plan.resampled:
         runs = ledger.runs(increments=False).in_units_of(unit)
-        plane = plane_at(runs, point, spread, noisy=ledger.noisy)
+        plane = plane_at(runs, point, spread.finite, noisy=ledger.noisy)
         if not plane.runs or spread.finite is None:
             return plane
         across = slopes_across(runs, point, spread.finite)

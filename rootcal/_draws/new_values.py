@@ -52,18 +52,19 @@ class NewValues:
         return np.asarray(self._one_repeat(np.where(weights > 0, weights, least), index, np.min))
 
     def model(self, index: int, part: Any, count: int = 0) -> Model:
-        """Return the plain model of a `part` of one series' outputs, taken flat.
+        """Return the model, without any limits, of a `part` of one series' outputs, taken flat.
 
         What is unknown gets `count` draws (count, 1) if there are any, and otherwise its estimate or NaN.
         """
         whole = self.stated.of_each_value(self.data, index) if self.stated else errors.Normal()
         weights, values = self.weights(index), dict[str, Any]()
-        for name, given in whole.plain.arguments.items():
-            if np.ndim(given) and whole.plain.kinds[name].in_time:
+        totals, whole = whole.traits.totals, whole.plain if whole.traits.censored else whole
+        for name, given in whole.arguments.items():
+            if np.ndim(given) and whole.kinds[name].in_time:
                 given = given[self.data.used[index]].mean()
             elif np.ndim(given):
-                given = filled(self.data, index, self.layout[index], given) if whole.traits.totals else given
+                given = filled(self.data, index, self.layout[index], given) if totals else given
                 given = np.ravel(self._one_repeat(given, index, np.fmax.reduce))[part]
             values[name] = np.nan if given is None else given
         values |= {name: drawn[:count, None] for name, drawn in self.draws.unknowns(index).items() if count}
-        return whole.plain.with_arguments(values).weighted(weights.ravel()[part])
+        return whole.with_arguments(values).weighted(weights.ravel()[part])

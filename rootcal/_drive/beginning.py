@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import one_of, whole
+from .._base import one_of, one_thread, whole
 from .._data.features import features_of
 from .._data.inputs import Inputs
 from .._data.observations import Observations, title
 from .._likelihood.error_models import ErrorModels
 from .._record.digest import Digest
 from .._record.journal import located, read_ledger
+from .._record.learning import note_of_learning
 from .._record.ledger import Ledger
 from .._record.plan import Plan
 from .._record.reuse import Source, bring_in, first_note, from_study, is_path
@@ -169,4 +170,10 @@ def with_earlier_runs(plan: Plan, reuse: Any, inputs: Inputs, journal: Path | No
     ]
     ledger = Ledger(replace(plan, noisy=noisy, reused=len(found.entries)), found.entries, [], remarks)
     ledger.remember(first_note(ledger, sources[0]))
+    with one_thread():
+        if learned := note_of_learning(ledger):  # even a budget of 0 then has its error model
+            first = ledger.notes.pop()
+            ledger.remember(
+                replace(first, errors=learned.errors, score=learned.score or first.score, state=learned.state)
+            )
     return ledger, origins

@@ -136,8 +136,8 @@ def calibrate(
         Whether to start a new run whenever a worker is free. The result then depends on timing. `batch` only says how
         many runs to keep going on an executor that has no fixed number of workers.
     errors
-        How the observations scatter round the model: a model from `rootcal.errors`, or a dict of them by series. Left
-        out: weighted least squares.
+        How the observations scatter round the model: a model from `rootcal.errors`, "auto" to learn one from the
+        residuals, or a dict of those by series. Left out: weighted least squares.
     priors
         A dict of `scipy.stats` distributions of one variable, by the names in `result.params` or in its table.
     reuse

@@ -14,6 +14,7 @@ from .._base import one_thread
 from .._checks.case import Stop
 from .._checks.checklist import may_stop
 from .._record.fits import stage_of
+from .._record.learning import note_of_learning
 from .._record.ledger import Ledger
 from .._record.plan import Entry, Plan
 from .._search.contract import Note
@@ -85,8 +86,11 @@ def _ask_method(ledger: Ledger, count: int | None) -> tuple[list[Trial], Note]:
     decisions = len(ledger.notes) - len({ledger.entries[number].batch for number in ledger.retests})
     rng = np.random.default_rng(np.random.SeedSequence(ledger.plan.seed, spawn_key=(2, decisions)))
     with one_thread():
-        score = ledger.score()
-        trials, note = stage_of(ledger, score).propose(count, rng)
+        if learned := note_of_learning(ledger):  # the study itself changes only once the note is in the journal
+            ledger = ledger.until(len(ledger.notes))
+            ledger.remember(learned)
+        trials, note = stage_of(ledger, score := ledger.score()).propose(count, rng)
+    note = replace(note, errors=learned.errors, state=note.state or learned.state) if learned else note
     return trials, note if score is None or ledger.noisy else replace(note, score=score.to_note())
 
 

@@ -7,13 +7,14 @@ __all__ = ['Dependence', 'correlation_of', 'Covariance', 'persistence', 'nearest
            'Persistence']
 
 # %% ../../nbs/errors/dependence.ipynb #6751acf4
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, Self
 
 import numpy as np
-from scipy.linalg import solve_banded, solve_triangular
+from scipy.linalg import cholesky_banded, solve_banded, solve_triangular
+from scipy.linalg.lapack import dtbtrs
+from scipy.ndimage import maximum_filter1d
 
 from .._base import Array
 
@@ -28,11 +29,11 @@ class Dependence(Protocol):
     def log_determinant(self) -> float:
         "The logarithm of the determinant of their correlation matrix."
 
-    def given(self, used: Array, errors_at: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Return the mean and the variance of the errors that are not `used` (n,), given those that are.
+    def needed(self, used: Array) -> Array:
+        "Say which of the errors that are `used` (n,) tell anything about the others."
 
-        `errors_at` gives draws (N, k) of the errors at k places among the used ones.
-        """
+    def given(self, used: Array, seen: Array) -> tuple[Array, Array]:
+        "Return the mean and the variance of the errors that are not `used`, given draws (N, k) of the `needed` ones."
 
 # %% ../../nbs/errors/dependence.ipynb #8ecf4313
 def correlation_of(matrix: Array) -> Array:
@@ -75,8 +76,10 @@ class Covariance:
     def log_determinant(self) -> float:
         return float(sum(-2 * len(places) * np.log(inverse.diagonal()).sum() for places, inverse in self._parts))
 
-    def given(self, used: Array, errors_at: Callable[[Array], Array]) -> tuple[Array, Array]:
-        seen = errors_at(np.flatnonzero(used))
+    def needed(self, used: Array) -> Array:
+        return used
+
+    def given(self, used: Array, seen: Array) -> tuple[Array, Array]:
         z, variance = np.zeros((len(seen), len(used))), np.ones(len(used))
         z[:, used] = seen
         for members in self._blocks():
@@ -122,7 +125,7 @@ class PersistentSums:
     gain: Array  # K
 
     @classmethod
-    def of(cls, rho: float, steps: Array, spans: Array) -> Self:
+    def of(cls, rho: float, steps: Array, spans: Array, share: float = 1.0) -> Self:
         """Return the filter.
 
         `steps` of time lie between the ends of the sums, and are infinite before the first of a chain.
@@ -132,6 +135,7 @@ class PersistentSums:
         lags = np.arange(n.sum()) - starts.repeat(n)
         powers = r.repeat(n) ** lags
         g, variance = np.add.reduceat(powers, starts), 2 * np.add.reduceat((n.repeat(n) - lags) * powers, starts) - n
+        variance = variance + n * (1 - share) / max(share, 1e-9)
         inherited, passed, explained, found = r * g * follows, r**n * follows, 0.0, []
         for v, own, c, d in np.transpose([variance, g, inherited, passed]).tolist():
             left = max(v - c * c * explained, 1e-12 * v)
@@ -152,22 +156,47 @@ class PersistentSums:
         sums = z * np.sqrt(self.variance)
         return np.asarray((sums - self.inherited * np.roll(self.states(sums), 1, -1)) / np.sqrt(self.left))
 
-# %% ../../nbs/errors/dependence.ipynb #536e0107
+# %% ../../nbs/errors/dependence.ipynb #7627eefc
+def _predicted(z: Array, seen: Array, kept: Array, share: Any) -> tuple[Array, Array]:
+    "Return the mean and the variance (N, gaps) of the persistent part where it is not `seen`, given what came before."
+    root, kept = np.sqrt(np.ravel(share)), np.broadcast_to(kept, z.shape)
+    mean, variance, found = np.zeros(len(z)), np.ones(len(z)), []
+    for j, is_seen in enumerate(seen):
+        mean, variance = kept[:, j] * mean, 1 - kept[:, j] ** 2 * (1 - variance)
+        if is_seen:
+            gain = root * variance / (root**2 * variance + 1 - root**2)
+            mean, variance = mean + gain * (z[:, j] - root * mean), (variance * (1 - gain * root)).clip(0)
+        else:
+            found.append((mean, variance))
+    return np.transpose([mean for mean, _ in found]), np.transpose([variance for _, variance in found])
+
+
+_REMEMBERED = 500  # values on each side of a gap: more would hardly sharpen a forecast
+
+# %% ../../nbs/errors/dependence.ipynb #ffe815f0
 @dataclass(frozen=True)
 class Persistence:
-    "The dependence of AR(1) errors, or of sums of them."
+    "The dependence of AR(1) errors with a nugget, or of sums of them."
 
     rho: Any  # one number, or for a forecast draws (N, 1) of it
     steps: Array  # (n,)
     spans: Array | float = 1.0  # how many rows each value sums
+    share: Any = 1.0  # of the variance that persists, like `rho`
 
     @cached_property
     def _sums(self) -> PersistentSums | None:
-        return PersistentSums.of(self.rho, self.steps, np.asarray(self.spans)) if np.max(self.spans) > 1 else None
+        has_sums = np.max(self.spans) > 1
+        return PersistentSums.of(self.rho, self.steps, np.asarray(self.spans), self.share) if has_sums else None
 
     @cached_property
     def _kept(self) -> Array:
         return persistence(self.rho, self.steps)
+
+    @cached_property
+    def _factor(self) -> Array:
+        kept, new = self._kept, 1 - self.share
+        bands = np.array([self.share * (1 - kept**2) + new * (1 + kept**2), -new * np.roll(kept, -1)])
+        return np.asarray(cholesky_banded(bands, lower=True, check_finite=False))
 
     @cached_property
     def _time(self) -> Array:
@@ -176,38 +205,49 @@ class Persistence:
     @property
     def variance(self) -> Array | float:
         "The variance of each sum, over that of one row."
-        return self._sums.variance if self._sums else 1.0
+        return max(self.share, 1e-9) * self._sums.variance if self._sums else 1.0
 
     def __call__(self, z: Array) -> Array:
-        return self._sums(z) if self._sums else (z - self._kept * np.roll(z, 1, -1)) / np.sqrt(1 - self._kept**2)
+        if self._sums:
+            return self._sums(z)
+        differences = (z - self._kept * np.roll(z, 1, -1)).reshape(-1, len(self.steps))
+        return np.asarray(dtbtrs(self._factor, differences.T, uplo="L")[0].T.reshape(z.shape))
 
     @property
     def log_determinant(self) -> float:
-        return float(np.log(self._sums.left / self._sums.variance if self._sums else 1 - self._kept**2).sum())
+        return float(np.log(self._sums.left / self._sums.variance if self._sums else self._factor[0] ** 2).sum())
 
-    def given(self, used: Array, errors_at: Callable[[Array], Array]) -> tuple[Array, Array]:
-        sides = []
-        for nearest in nearest_observed(used, self.steps):
-            lacking = nearest[~used] < 0
-            anchors, which = np.unique(np.where(lacking, used.argmax(), nearest[~used]), return_inverse=True)
-            apart = np.where(lacking, np.inf, abs(self._time[~used] - self._time[anchors][which]))
-            sides.append((persistence(self.rho, apart), errors_at(anchors)[:, which]))
-        (a, before), (b, after) = sides
-        shared = 1 - (a * b) ** 2
-        return (a * (1 - b**2) * before + b * (1 - a**2) * after) / shared, (1 - a**2) * (1 - b**2) / shared
+    def needed(self, used: Array) -> Array:
+        return np.asarray(used & maximum_filter1d(~used, 3 if np.min(self.share) == 1 else 2 * _REMEMBERED + 1))
 
-    def correlated(self, innovations: Array) -> Array:
-        "Return the errors (N, n) of single rows that have these `innovations`."
-        z, kept = innovations.copy(), np.broadcast_to(self._kept, innovations.shape)
+    def given(self, used: Array, seen: Array) -> tuple[Array, Array]:
+        places = np.flatnonzero(self.needed(used) | ~used)
+        follows = np.diff(np.isinf(self.steps).cumsum()[places], prepend=-1) == 0
+        kept = persistence(self.rho, np.where(follows, np.diff(self._time[places], prepend=0), np.inf))
+        z, known = np.zeros((len(seen), len(places))), used[places]
+        z[:, known] = seen
+        before, early = _predicted(z, known, kept, self.share)
+        backward = _predicted(z[:, ::-1], known[::-1], np.roll(kept, -1, -1)[..., ::-1], self.share)
+        after, late = (each[:, ::-1] for each in backward)
+        variance = 1 / (1 / early + 1 / late - 1)
+        return np.sqrt(self.share) * variance * (before / early + after / late), 1 - self.share * (1 - variance)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        "Return draws (count, n) of the errors of single rows."
+        z, new = rng.standard_normal((2, count, len(self.steps)))
+        kept = np.broadcast_to(self._kept, z.shape)
         for j in range(1, z.shape[1]):
             z[:, j] = kept[:, j] * z[:, j - 1] + np.sqrt(1 - kept[:, j] ** 2) * z[:, j]
-        return z
+        return np.asarray(np.sqrt(self.share) * z + np.sqrt(1 - self.share) * new)
 
     def inherited(self, used: Array, sums: Array) -> Array:
         "Return the mean (N, n) of each error that is not `used`, given the `sums` of errors that end at used rows."
         last, places, time = nearest_observed(used, self.steps)[0], np.flatnonzero(used), self._time
         before = np.where(np.isinf(self.steps[places]), -1, last[places - 1])
-        apart = np.where(before < 0, np.inf, time[places] - time[before])
-        states = PersistentSums.of(float(np.median(self.rho)), apart, spans_of(used, self.steps)).states(sums)
+        apart, (rho, share) = (
+            np.where(before < 0, np.inf, time[places] - time[before]),
+            map(np.median, (self.rho, self.share)),
+        )
+        states = PersistentSums.of(float(rho), apart, spans_of(used, self.steps), float(share)).states(sums)
         faded = states[:, np.searchsorted(places, last)] * persistence(self.rho, abs(time - time[last]))
         return np.where(used | (last < 0), 0, faded)

@@ -8,11 +8,12 @@ __all__ = ['Term', 'ranges', 'fitted']
 # %% ../../nbs/likelihood/likelihood.ipynb #024f8c55
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import ndtri
 
 from .._base import Array
 from .._errors.arguments import FINEST, Sizes
@@ -20,6 +21,11 @@ from .._errors.dependence import Covariance, Dependence, Persistence
 from .._errors.model import Model
 
 # %% ../../nbs/likelihood/likelihood.ipynb #a0c3b5f9
+@lru_cache(8)
+def _within_steps(count: int) -> Array:
+    return np.random.default_rng(0).uniform(0.001, 0.999, count)
+
+
 @dataclass(frozen=True)
 class Term:
     "Observations under one error model. Arrays are in order of time, and for running totals hold increments."
@@ -39,6 +45,7 @@ class Term:
     evenness: Array | float = 1.0  # their effective number, as a share of that
     pairs: Array | None = None  # (2, K) the places of the totals at the end and the start of each increment; -1 for 0
     covariance: Covariance | None = None  # if one is known
+    step: float = 1.0  # the length of a step, in the unit of the data's times
 
     @property
     def simulated(self) -> bool:
@@ -47,15 +54,17 @@ class Term:
     @property
     def estimates(self) -> dict[str, float]:
         "The value of each unknown, by name."
-        return {name: float(self.given.kinds[name].value(v)) for name, v in zip(self.given.unknowns, self.values)}
+        found = self.given.from_free(dict(zip(self.given.unknowns, self.values)), self.observed)
+        return {name: float(value) for name, value in found.items()}
 
     @cached_property
-    def _known(self) -> Model:
+    def complete(self) -> Model:
+        "The model with its estimates filled in, and with the weights in its scales."
         return self.given.with_arguments(self.estimates).weighted(self.weights)
 
     @cached_property
     def _persistence(self) -> Persistence | None:
-        return self._known.dependence(self.steps, self.spans)
+        return self.complete.dependence(self.steps, self.spans, self.step)
 
     @property
     def dependence(self) -> Dependence | None:
@@ -65,9 +74,9 @@ class Term:
     def model(self) -> Model:
         "The model of each value alone, with nothing unknown, with the weights in its scales, and allowing for gaps."
         if np.max(self.spans) <= 1:
-            return self._known.marginal
+            return self.complete.marginal
         rows = self._persistence.variance if self._persistence else self.spans
-        return self._known.marginal.of_sums(rows, self.spans * self.evenness)
+        return self.complete.marginal.of_sums(rows, self.spans * self.evenness)
 
     @cached_property
     def side(self) -> Array:
@@ -90,7 +99,23 @@ class Term:
 
     def residual(self, expected: Array) -> Array:
         "Return the signed roots (..., n) of the deviance, made independent."
-        return self.innovations(self.factor * self.model.residual(self.observed, expected.clip(-1e150, 1e150)))
+        expected = expected.clip(-1e150, 1e150)
+        alone = self.factor * self.model.residual(self.observed, expected)
+        if not self._is_copula:
+            return self.innovations(alone)
+        z = self.model.score(self.observed, expected, _within_steps(len(self.observed)))
+        rest, z = np.sum(alone**2 - z**2, -1, keepdims=True) + self._spare, self.innovations(z)
+        return np.asarray(z * np.sqrt((1 + rest / (np.sum(z**2, -1, keepdims=True) + 1e-300)).clip(0.01)))
+
+    @property
+    def _is_copula(self) -> bool:
+        return self.dependence is not None and not self.model.traits.normal
+
+    @cached_property
+    def _spare(self) -> float:
+        "The squared scores that counts of 0 have where they are certain. They are added, to keep the sum positive."
+        zeros = (self.observed == 0) & self.model.traits.counts
+        return float(np.sum(ndtri(_within_steps(len(zeros))[zeros]) ** 2)) if self._is_copula else 0.0
 
     def working(self, expected: Array) -> Array:
         "Return what stands for the observations in a weighted least-squares step from `expected`."
@@ -111,11 +136,20 @@ class Term:
             np.maximum(np.minimum(expected, high), np.maximum(y / shortfall, np.minimum(least, most / 2)))
         )
 
+    def normal_equations(self, expected: Array, slopes: Array, share: Array | float = 1.0) -> tuple[Array, Array]:
+        """Return the information (d, d) and the slope (d,) of the log-likelihood, given the outputs' `slopes` (d, n).
+
+        Each value's information is taken as this `share` of its weight.
+        """
+        root = self.root_precision(expected)
+        weighed = self.innovations(slopes * root)
+        return (weighed * share) @ weighed.T, weighed @ self.innovations(root * (self.working(expected) - expected))
+
     @property
     def perfect_fit(self) -> float:
         "The log-likelihood of outputs whose residuals are zero."
         shared = self.dependence.log_determinant if self.dependence else 0.0
-        return float(np.sum(self.factor**2 * self.model.saturated(self.observed))) - shared / 2
+        return float(np.sum(self.factor**2 * self.model.saturated(self.observed))) + (self._spare - shared) / 2
 
     def log_likelihood(self, expected: Array) -> float:
         "Return the log-likelihood: the saturated model's, less half the deviance."
@@ -127,7 +161,7 @@ def _rms(values: Array) -> float:
     return top and top * float(np.sqrt(np.mean((values / top) ** 2)))
 
 
-def ranges(term: Term, expected: Array) -> dict[str, tuple[float, float, float]]:
+def ranges(term: Term, expected: Array) -> dict[str, tuple[float, ...]]:
     "Return for each unknown of `term`, on the scale of its `values`, a first guess, the least and the greatest."
 
     def size_of_misses(outputs: Array) -> float:
@@ -136,8 +170,11 @@ def ranges(term: Term, expected: Array) -> dict[str, tuple[float, float, float]]
 
     finest = FINEST * (max(size_of_misses(term.means), 1e-3 * size_of_misses(1.1 * term.observed)) or 1.0)
     misses = np.log(max(size_of_misses(expected), finest))
-    share = misses - np.log(_rms(term.observed * term.weights) or 1)
-    sizes = Sizes(misses, np.log(finest), share, np.nan_to_num(term.steps, posinf=0).sum().clip(2))
+    share, y = misses - np.log(_rms(term.observed * term.weights) or 1), term.observed
+    # At the least value itself, the likelihood of a shift has no upper limit. So it keeps half a step of the data away.
+    lowest = 1e-3 * y.min() if y.min() > 0 else (y[y > y.min()].min(initial=y.max() + 1) - y.min()) / 2 - y.min()
+    duration = np.nan_to_num(term.steps, posinf=0).sum().clip(2)
+    sizes = Sizes(misses, np.log(finest), share, np.log(_rms(y) or 1), np.log(lowest), duration, term.step)
     return {name: term.given.kinds[name].search(sizes) for name in term.given.unknowns}
 
 
@@ -157,6 +194,12 @@ def fitted(term: Term, expected: Array, penalty: Callable[[Term], float] = lambd
         other = replace(term, values=tuple(values))
         return penalty(other) - other.log_likelihood(expected) - float(zeros @ values)
 
-    options: Any = {"initial_simplex": [start, *(start + 0.3 * np.eye(len(kinds)))], "xatol": 1e-3, "fatol": np.inf}
-    found = minimize(cost, start, method="Nelder-Mead", bounds=list(zip(low, high)), options=options)
+    bounds = list(zip(low, high))
+    if len(kinds) > 2:  # a simplex would take several times as long
+        found = minimize(
+            cost, start, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-5, "ftol": 1e-9, "gtol": 0.003}
+        )
+    else:
+        options: Any = {"initial_simplex": [start, *(start + 0.3 * np.eye(len(kinds)))], "xatol": 1e-3, "fatol": np.inf}
+        found = minimize(cost, start, method="Nelder-Mead", bounds=bounds, options=options)
     return replace(term, values=tuple(found.x.tolist()))

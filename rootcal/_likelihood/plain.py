@@ -7,13 +7,15 @@ __all__ = ['described', 'to_plain', 'from_plain']
 
 # %% ../../nbs/likelihood/plain.ipynb #1fa74fdd
 from collections.abc import Collection
+from dataclasses import make_dataclass
 from typing import Any
 
 import numpy as np
 
 from .. import errors
+from .._base import Array
 from .._errors.arguments import kinds_of
-from .._errors.model import Model, Wrapper
+from .._errors.model import BY_NAME, Model, Wrapper
 
 # %% ../../nbs/likelihood/plain.ipynb #c60bf68f
 def described(model: Model, estimated: Collection[str] = ()) -> str:
@@ -35,11 +37,22 @@ def to_plain(model: Model) -> list[Any]:
     return [type(model).__name__, values | ({"model": to_plain(values["model"])} if "model" in values else {})]
 
 
+def _stand_in(name: str, names: list[str]) -> Any:
+    "Return a class in place of a user's own that is not defined now. It holds the fields, so that the study opens."
+
+    def distribution(self: Model, expected: Array) -> Any:
+        raise ValueError(f"this study has the error model {name}: define or import that class, and open it again")
+
+    found = make_dataclass(name, names, bases=(Model,), namespace={"distribution": distribution}, frozen=True)
+    del BY_NAME[name]
+    return found
+
+
 def from_plain(name: str, values: dict[str, Any]) -> Model:
     "Return the model that `to_plain` gave these two things for."
     found = {
         k: from_plain(*v) if k == "model" else np.array(v, float) if isinstance(v, list) else v
         for k, v in values.items()
     }
-    model: Model = getattr(errors, name)(**found)
+    model: Model = (getattr(errors, name, None) or BY_NAME.get(name) or _stand_in(name, list(found)))(**found)
     return model

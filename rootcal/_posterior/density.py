@@ -13,7 +13,7 @@ from itertools import product
 from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from .._base import Array
 from .._likelihood.likelihood import Term, fitted, ranges
@@ -21,7 +21,8 @@ from .._space.parameters import Parameters
 from .._space.priors import Prior
 
 # %% ../../nbs/posterior/density.ipynb #9f794973
-_NODES = 1, 32, 13, 7, 5  # along each unknown that needs them, by how many do
+_NODES = 1, 32, 13  # along each unknown that needs them, by how many do
+_SAMPLED, _PASSES = 40, 5  # nodes in all, for more unknowns, and how often they are moved toward the posterior
 _LEAST_SQUARE = 0.01  # of the best run's mean square: an exact fit must not have an infinite density
 
 
@@ -31,7 +32,9 @@ class Marginal:
 
     nodes: list[Term]  # the term at each node of the quadrature; only one if there is no need for any
     offsets: Array  # (g,) at each node, the logarithm of its prior mass and of the likelihood of a perfect fit
-    grids: dict[str, Array]  # of each unknown, on the scale of a term's `values`; the nodes are all combinations
+    grids: dict[
+        str, Array
+    ]  # of each unknown, on the scale of a term's `values`; the nodes are all combinations, unless they were sampled
 
     @classmethod
     def _on(cls, term: Term, grids: dict[str, Array]) -> Self:
@@ -41,12 +44,35 @@ class Marginal:
         return cls(nodes, np.array([node.perfect_fit for node in nodes]) + prior, grids)
 
     @classmethod
+    def _sampled(cls, term: Term, names: list[str], expected: Array) -> Self:
+        "Return nodes from a normal distribution that is fitted, by importance sampling, to the unknowns' posterior."
+        which, kinds = [term.given.unknowns.index(name) for name in names], term.given.kinds
+        low, high = np.transpose([ranges(term, expected)[name][1:] for name in names])
+        mean, root, values = np.array(term.values)[which], np.diag(high - low) / 10, np.tile(term.values, (_SAMPLED, 1))
+        for turn in range(_PASSES):
+            z = np.random.default_rng(turn).standard_normal((_SAMPLED // 2, len(names)))
+            values[:, which] = (mean + (z := np.vstack([z, -z])) @ root.T).clip(low, high)
+            nodes = [replace(term, values=tuple(each)) for each in values.tolist()]
+            prior = sum(kinds[name].log_prior(values[:, j]) for name, j in zip(names, which)) + (z**2).sum(1) / 2
+            found = cls(
+                nodes, np.array([node.perfect_fit for node in nodes]) + prior, dict.fromkeys(names, np.empty(0))
+            )
+            logs = found.at_nodes(found.squares(expected[None]))[0]
+            weights = softmax(logs * min(1, 3 / (logs.max() - np.quantile(logs, 0.7) + 1e-300)))  # some must count
+            mean = weights @ values[:, which]
+            spread = np.cov(values[:, which].T, aweights=weights, ddof=0)
+            root = np.linalg.cholesky(1.2 * spread + 0.1 * root @ root.T)
+        return found
+
+    @classmethod
     def around(cls, term: Term, expected: Array, depth: float) -> "Marginal":
         "Return the nodes reach as far as the likelihood of the output `expected` stays within `depth` of its peak."
         term = fitted(term, expected)
         if not (names := [name for name in term.given.unknowns if name != term.model.traits.divisor]):
             return cls([term], np.zeros(1), {})
-        ends, kinds = {name: found[1:] for name, found in ranges(term, expected).items()}, term.given.kinds
+        if len(names) >= len(_NODES):
+            return cls._sampled(term, names, expected)
+        ends, kinds = {name: (found[1], found[2]) for name, found in ranges(term, expected).items()}, term.given.kinds
 
         def close_in(names: list[str], depth: float, *, linear: bool) -> "Marginal":
             "Return the marginal on a grid that covers the part of the last one that matters."
@@ -89,14 +115,17 @@ class Marginal:
         "Return one draw of each unknown for each row of `squares` (p, g)."
         first, n = self.nodes[0], len(self.where)
         picks = (self.at_nodes(squares) + rng.gumbel(size=squares.shape)).argmax(1)
-        found = {}
-        places = np.unravel_index(picks, [len(grid) for grid in self.grids.values()] or [1])
-        for (name, grid), place in zip(self.grids.items(), places):
-            at = np.interp(place + rng.uniform(-0.5, 0.5, len(picks)), range(len(grid)), grid)
-            found[name] = first.given.kinds[name].value(at)
+        found = {name: np.array([node.estimates[name] for node in self.nodes])[picks] for name in first.given.unknowns}
+        kinds = first.given.kinds
+        each_alone = all(kinds[name].value(v) == first.estimates[name] for name, v in zip(found, first.values))
+        if each_alone and all(map(len, self.grids.values())):  # each draw is then spread over its cell of the grid
+            places = np.unravel_index(picks, [len(grid) for grid in self.grids.values()] or [1])
+            for (name, grid), place in zip(self.grids.items(), places):
+                at = np.interp(place + rng.uniform(-0.5, 0.5, len(picks)), range(len(grid)), grid)
+                found[name] = kinds[name].value(at)
         if self._divisor:
             picked = squares[range(len(picks)), picks].clip(_LEAST_SQUARE * n)
-            found[self._divisor] = first.estimates[self._divisor] * np.sqrt(picked / rng.chisquare(n, len(picks)))
+            found[self._divisor] = found[self._divisor] * np.sqrt(picked / rng.chisquare(n, len(picks)))
         return found
 
 # %% ../../nbs/posterior/density.ipynb #ce598b60

@@ -21,6 +21,7 @@ from .sampler import Population, effective_share
 from .stage import FRESH, PASSING, PosteriorStage, Round, local_errors
 from .._search.contract import Fit, Note
 from .._search.sites import Trial
+from .._search.uncertainty import widening_if_uneven
 from .._search.vector.state import after_pause, for_restarts, state_of
 
 # %% ../../nbs/posterior/rounds.ipynb #3f71ad26
@@ -44,6 +45,7 @@ class SmoothStage(PosteriorStage):
     "The posterior stage for a deterministic simulator."
 
     left: int  # how many more trials the budget allows
+    learned: bool  # whether the error model was learned, and so may be wrong in its details
 
     @cached_property
     def _problem(self) -> tuple[Density, Runs]:
@@ -170,6 +172,9 @@ class SmoothStage(PosteriorStage):
             found = replace(
                 wider, doubt=found.doubt, coverage=_coverage(wider.draws, checked, ratios) * len(ratios) / fresh
             )
+        if self.learned and (uneven := widening_if_uneven(evidence, self._searched).max()) > 1:
+            wider = self._sampled(self.metamodel(self._searched, found.widening * uneven))
+            found = replace(wider, doubt=found.doubt, coverage=found.coverage)
         return replace(self._searched, posterior=replace(found, fresh=fresh, effective=effective, searched=searched))
 
 # %% ../../nbs/posterior/rounds.ipynb #7cb9995e

@@ -28,7 +28,7 @@ def stage_of(ledger: Ledger, score: Score | None = None) -> Stage:
     rounds, problem = rounds_in(ledger.notes), (ledger.terms, plan.priors, plan.parameters, ledger.flat_outputs)
     if not ledger.noisy:
         left = (plan.most_runs - len(ledger.entries)) // ledger.runs_per_trial
-        return SmoothStage(plan.method, evidence, rounds, *problem, left=left)
+        return SmoothStage(plan.method, evidence, rounds, *problem, left=left, learned=plan.learns)
     return NoisyStage(
         plan.method,
         evidence,

@@ -55,6 +55,7 @@ class Ledger:
     ) -> None:
         self.plan, self.notes, self.remarks = plan, list(notes), dict(remarks or {})  # one note for each batch
         self.entries: list[Entry] = []
+        self._take_errors()
         self.open: dict[int, None] = {}  # the runs under way, as an ordered set
         self.layout: Layout | None = None  # how outputs line up with the observations; None until a run has worked
         self.varies: bool | None = None  # whether repeated runs differ; None if no run has been repeated
@@ -71,6 +72,19 @@ class Ledger:
         self.state = state  # the method's latest
         self.fit: Fit | None = fit  # of the runs as they are now, if it has been made
         self.report = report  # on those runs, if the study is finished
+
+    @property
+    def learned(self) -> dict[str, Any] | None:
+        "The latest note of what has been learned of the errors."
+        return next((note.errors for note in reversed(self.notes) if note.errors), None)
+
+    def _take_errors(self) -> None:
+        "Put the error models that the notes have learned into the plan."
+        self._restarted = 0  # how many trials there were when the search began again under them
+        if (stated := self.plan.errors) and stated.learned:
+            found, data = self.learned, self.plan.observations
+            self.plan = replace(self.plan, errors=ErrorModels.from_plain(found) if found else stated.as_given(data))
+            self._restarted = found["restarted"] if found else 0
 
     def _forget_residuals(self, scored: dict[int, Array] | None = None) -> None:
         "Begin the table again: for plain least squares, or for residuals that an error model has `scored`."
@@ -95,6 +109,9 @@ class Ledger:
         "Take the note of the next batch."
         self.notes.append(replace(note, state=None))
         self.state = note.state or self.state
+        if note.errors:
+            self._take_errors()
+            self.without_residuals()
 
     def end(self, number: int, outcome: Outcome) -> None:
         "Take the outcome of a run that was open."
@@ -355,7 +372,7 @@ class Ledger:
             flight=tuple(sorted({t for number in self.open if (t := self.entries[number].trial) is not None})),
             budget=self.reused_trials + (plan.budget - len(self.retests)) // self.runs_per_trial,
             features=plan.features,
-            reused=self.reused_trials,
+            reused=max(self.reused_trials, self._restarted),
             table=table,
             **self._about_residuals(score),
         )

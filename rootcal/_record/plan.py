@@ -66,6 +66,11 @@ class Plan:
         pairs = zip(self.errors.models if self.errors else (), self.observations.used)
         return any(model.traits.simulated and used.any() for model, used in pairs)
 
+    @property
+    def learns(self) -> bool:
+        "Whether the errors of any series are learned from its residuals."
+        return bool(self.errors and self.errors.learned)
+
     @cached_property
     def rows(self) -> Array:
         return self.observations.ranked_rows()
@@ -116,7 +121,7 @@ class Plan:
             "bounds": self.parameters.to_plain(),
             "method": method_to_json(self.method),
             "initial": self.initial.tolist(),
-            "errors": self.errors and self.errors.to_plain(),
+            "errors": self.errors and self.errors.as_given(self.observations).to_plain(),
             "priors": [list(astuple(prior)) for prior in self.priors],
             **{key: getattr(self, key) for key in _AS_THEY_ARE},
         } | self.observations.form()

@@ -237,6 +237,7 @@ def first_note(new: Ledger, source: Source) -> Note:
         latest("best"),
         box=None,
         score=latest("score").score,
+        errors=old.learned,
         round=last if has_ended else None,
         state=old.state or None,
     )

@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +75,13 @@ def difference(stored: Plan, plan: Plan, left_out: set[str], implied: Sequence[s
             "method": {key: value for key, value in settings["method"].items() if key not in implied},
             "priors": [prior[:3] for prior in settings["priors"]],
             "weights": {s.name: blob(w) for s, w in zip(data.series, data.weights)},
-            "errors": plan.errors and (plan.errors.shared, dict(zip(data.names, settings["errors"]["models"]))),
+            "errors": plan.errors
+            and (
+                settings["errors"]["shared"],
+                dict(
+                    zip(data.names, zip(settings["errors"]["models"], settings["errors"].get("learned") or repeat("")))
+                ),
+            ),
         }
 
     old, new = comparable(stored), comparable(plan)

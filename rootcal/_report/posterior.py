@@ -95,6 +95,6 @@ def facts(plan: Plan, posterior: Posterior) -> list[str]:
     modes = [_about_modes(posterior.modes)] if len(posterior.modes) > 1 else []
     if posterior.widening > _WIDER:
         found.append(
-            f"it is {posterior.widening:.2g} times as wide as the errors alone make it, for the simulator's own scatter"
+            f"it is {posterior.widening:.2g} times as wide as the error model makes it, for scatter that is not in that"
         )
     return modes + found + ["it ends where runs fail"] * posterior.beside_failures

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 from .._checks.checklist import posterior_advice
 from .._draws.draws import Draws, draws_of
+from .goodness import likelihood_at
 
 # %% ../../nbs/report/result.ipynb #e7c7df1b
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,9 +107,26 @@ class Result:
 
     @property
     def errors(self) -> Any:
-        "The error model with its estimates filled in, or a dict of them by series; None for plain least squares."
+        """The error model with its estimates filled in, or a dict of them by series; None for plain least squares.
+
+        It prints as a call that can be pasted.
+        """
         models, names = self._models, self._ledger.plan.observations.names
         return models and (models[0] if names == [None] else dict(zip(names, models)))
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood of the data at `theta`, with all constants and the errors' likeliest unknowns.
+
+        Plain least squares stands for normal errors. It is NaN under `Simulated()`, or if only some rows were run.
+        """
+        return likelihood_at(self._ledger, self.expected)[0]
+
+    @property
+    def aic(self) -> float:
+        "Akaike's criterion, which counts the free parameters and the errors' unknowns. Lower is better."
+        log, unknowns = likelihood_at(self._ledger, self.expected)
+        return 2 * (len(self._ledger.plan.parameters.free) + unknowns - log)
 
     @property
     def _posterior(self) -> Posterior | None:

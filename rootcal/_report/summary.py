@@ -12,12 +12,16 @@ import numpy as np
 
 if TYPE_CHECKING:
     from rootcal._report.result import Result
+from dataclasses import replace
 from html import escape
 from itertools import combinations
 from textwrap import TextWrapper
 
+from .._checks.discrepancy import absorbed
 from .._data.outputs import DISCARDED
 from .._likelihood.plain import described
+from .._likelihood.selection import MOST_APART
+from .goodness import terms_at
 from .posterior import facts
 from .reading import how_read
 
@@ -55,6 +59,20 @@ def _about_correlations(result: "Result") -> list[str]:
     shown = ", ".join(f"{names[i]} and {names[j]} {value:+.2f}" for value, i, j in strong[:_MOST_SHOWN])
     more = f", and {len(strong) - _MOST_SHOWN} more" if len(strong) > _MOST_SHOWN else ""
     return [f"Strong correlations: {shown}{more}."] if strong else []
+
+
+def _about_learning(result: "Result") -> list[str]:
+    ledger, stated = result._ledger, result._ledger.plan.errors
+    if not (stated and stated.learned):
+        return []
+    parts = []
+    for term, outputs in terms_at(ledger, result.expected, replace(stated, models=result._models or [])):
+        if words := stated.learned[term.series[0]]:
+            name = None if stated.shared else ledger.observations.names[term.series[0]]
+            if term.dependence:
+                words += f"; {absorbed(term, outputs):.1%} of the data's variance went into persistent error"
+            parts.append(words if name is None or len(stated.learned) > MOST_APART else f"for {name}, {words}")
+    return [f"Learned of the errors: {'; '.join(dict.fromkeys(parts))}."]
 
 
 def _about_errors(result: "Result") -> list[str]:
@@ -102,6 +120,7 @@ def _summary(result: "Result") -> tuple[list[tuple[str, ...]], list[str]]:
     return table, [
         *_about_the_posterior(result),
         *_about_correlations(result),
+        *_about_learning(result),
         *_about_errors(result),
         *how_read(result._ledger),
         f"RMSE {result.rmse:.4g}, mean residual {result.mean_residual:.3g}, on {values}.",
@@ -124,7 +143,7 @@ def as_text(result: "Result") -> str:
     return "\n".join(
         [
             *rows,
-            *(wrap.fill(line) if line.startswith("Posterior") else line for line in lines),
+            *(wrap.fill(line) if line.startswith(("Posterior", "Learned")) else line for line in lines),
             *(wrap.fill(f"Warning: {text}") for text in result.warnings),
             *_where_to_look(result),
         ]

@@ -85,7 +85,7 @@ class Evidence:
     factors: Array | None = None  # (rows, m) what each row's outputs are multiplied by in its residual; likewise
     flight: tuple[int, ...] = ()  # the trials that are under way; none unless the study is asynchronous
     stated: Stated | None = None  # None for plain least squares, where the residuals show their own size
-    reused: int = 0  # how many of the first trials come from other studies
+    reused: int = 0  # how many of the first trials come from other studies, or from a search under other errors
     table: Table | None = None  # of `trials`, if there is one already
 
     @property
@@ -308,6 +308,7 @@ class Note:
     pooled: bool = False  # whether `best` rests on many noisy runs, and not on one
     settled: bool = False  # whether it also lies in the right basin, as far as is known
     score: dict[str, list[float]] | None = None  # what the study had estimated of its error models
+    errors: dict[str, Any] | None = None  # the error models that it has learned here, if it learns them
     round: dict[str, Any] | None = None  # the plan of the posterior's round, if one begins here
     state: str | None = None  # JSON that only the method reads; the study keeps only the latest
 
