@@ -98,7 +98,7 @@ def _kind_and_state(note: Stored) -> tuple[str | None, Stored]:
 def _todays_note(old: Stored) -> Stored:
     kind, state = _kind_and_state(old)
     flags = {"pooled": True, "settled": state.get("stage") in ("average", "confirm")} if kind == "noisy" else {}
-    return _only(old, "best", "box", "pooled", "settled", "score", "round") | flags
+    return _only(old, "best", "box", "pooled", "settled", "score", "errors", "round") | flags
 
 
 def _only(old: Stored, *keys: str) -> Stored:

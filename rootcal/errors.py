@@ -230,6 +230,9 @@ class BoxCox(Model):
         bend = np.divide(boxcox(ratio, self.power), ratio - 1, out=np.ones_like(ratio), where=abs(ratio - 1) > 1e-8)
         return np.asarray(bend * self.information(observed, expected))
 
+    def fisher(self, expected: Array) -> Array:
+        return self.information(np.maximum(expected, 1e-10 * np.max(abs(expected + self.shift)) - self.shift), expected)
+
     def information(self, observed: Array, expected: Array) -> Array:
         return np.asarray((self._shifted(observed, expected)[1] ** (self.power - 1) / self.sigma) ** 2)
 
@@ -290,6 +293,9 @@ class Combined(Model):
         return np.asarray(self.proportional**2 * expected / self._variance(expected))
 
     def precision(self, observed: Array, expected: Array) -> Array:
+        return self.fisher(expected)
+
+    def fisher(self, expected: Array) -> Array:
         return np.asarray(1 / self._variance(expected) + 2 * self._growth(expected) ** 2)
 
     def working(self, observed: Array, expected: Array) -> Array:
@@ -343,6 +349,9 @@ class StudentT(Model):
 
     def distribution(self, expected: Array) -> Any:
         return _stats().t(self.dof, expected, self.sigma)
+
+    def fisher(self, expected: Array) -> Array:
+        return np.asarray(np.ones_like(expected) * (self.dof + 1) / (self.dof + 3) / self.sigma**2)
 
     def tail(self, limit: Array, expected: Array, side: Array) -> Array:
         return np.asarray(stdtr(self.dof, side * (limit - expected) / self.sigma))

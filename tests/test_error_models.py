@@ -23,9 +23,28 @@ from rootcal._likelihood.terms import terms_of, with_increments
 
 Y, H = np.array([1.0, 3, 6, 9, 14, 7]), np.array([4.0, 1.5, 7.5, 6, 12, 5])
 BELOW, ABOVE = 3, 9
+
+
+class PowerNormal(stats.rv_continuous):
+    """Normal in the fourth root of the value plus 2, with the standard deviation 0.3 in Box and Cox's form."""
+
+    def _z(self, y, h):
+        return ((y + 2) ** 0.25 - (h + 2) ** 0.25) / (0.25 * 0.3)
+
+    def _pdf(self, y, h):
+        return stats.norm.pdf(self._z(y, h)) * (y + 2) ** -0.75 / 0.3
+
+    def _cdf(self, y, h):
+        return stats.norm.cdf(self._z(y, h))
+
+    def _ppf(self, q, h):
+        return ((h + 2) ** 0.25 + 0.25 * 0.3 * stats.norm.ppf(q)) ** 4 - 2
+
+
 SCIPY = {  # each model at the values of `example`, written out
     "Normal": lambda h: stats.norm(h, 2),
     "LogNormal": lambda h: stats.lognorm(0.3, scale=h),
+    "BoxCox": lambda h: PowerNormal(a=-2)(h),
     "Combined": lambda h: stats.norm(h, np.hypot(2, 0.3 * h)),
     "StudentT": lambda h: stats.t(4, h, 2),
     "Autocorrelated": lambda h: stats.norm(h, 2),
@@ -37,11 +56,13 @@ KINDS = [
     kind
     for name, kind in inspect.getmembers(errors, inspect.isclass)
     if issubclass(kind, Model) and kind.__module__ == errors.__name__ and not name.startswith("_")
-    if not issubclass(kind, Wrapper) and not kind.traits.simulated
+    if not issubclass(kind, Wrapper) and kind is not errors.Simulated
 ]
 WRAPPERS = {
     "alone": lambda model: model,
     "Censored": lambda model: errors.Censored(model, BELOW, ABOVE),
+    "Correlated": lambda model: errors.Correlated(model, 2.5, 0.7),
+    "Cumulative-Correlated": lambda model: errors.Cumulative(errors.Correlated(model, 2.5, 0.7)),
     "Cumulative": errors.Cumulative,
     "Cumulative-Censored": lambda model: errors.Cumulative(errors.Censored(model, BELOW, ABOVE)),
 }
@@ -52,6 +73,7 @@ def example(kind, unknown=False):
     values = {}
     for name, argument in kinds_of(kind.__new__(kind)).items():
         usual = 0.6 if argument.in_time else {1: 2.0, 0: 0.3 if argument.scale else 4.0}.get(argument.power, 20.0)
+        usual = 0.25 if name == "power" else usual
         left_out = argument.missing == "absent" or (unknown and argument.missing == "estimated")
         values[name] = None if left_out else usual
     return kind(**values)
@@ -65,10 +87,15 @@ def theirs(model, h):
 def log_likelihood(model, y, h):
     """That of the values or increments `y`, from SciPy alone."""
     found = theirs(model.plain, h)
-    if model.traits.persistent:
-        lags = abs(np.subtract.outer(range(len(y)), range(len(y))))
+    lags = abs(np.subtract.outer(range(len(y)), range(len(y))))
+    if "rho" in model.arguments:
         return stats.multivariate_normal(h, 4 * 0.6**lags).logpdf(y)
     logs = found.logpmf(y) if model.traits.counts else found.logpdf(y)
+    if model.traits.persistent:  # a Gaussian copula, in which each count has a fixed random place within its step
+        within = np.random.default_rng(0).uniform(0.001, 0.999, len(y))
+        z = stats.norm.ppf(found.cdf(y) - ((1 - within) * found.pmf(y) if model.traits.counts else 0))
+        joint = stats.multivariate_normal(cov=np.where(lags, 0.7 * np.exp(-lags / 2.5), 1))
+        return logs.sum() + joint.logpdf(z) - stats.norm.logpdf(z).sum()
     if model.traits.censored:
         logs = np.where(y <= BELOW, found.logcdf(BELOW), np.where(y >= ABOVE, found.logsf(ABOVE - 1e-9), logs))
     return logs.sum()
@@ -93,12 +120,19 @@ def test_the_likelihood_is_scipys_with_all_constants(kind, wrap, shift):
     term = term_of(model, Y)
     outputs = with_increments([term], np.cumsum(h) if model.traits.totals else h)[term.where]
     assert_allclose(term.log_likelihood(outputs), log_likelihood(model, Y, h), rtol=1e-7)
-    assert_allclose(model.log_density(Y, h).sum(), log_likelihood(model, Y, h), rtol=1e-7)
+    if "length" not in model.arguments:  # outside a study, Correlated has no times
+        assert_allclose(model.log_density(Y, h).sum(), log_likelihood(model, Y, h), rtol=1e-7)
 
 
 @each_pair
 def test_a_least_squares_step_follows_the_slope_of_the_likelihood(kind, wrap):
     model, steps = wrap(example(kind)), 1e-5 * np.eye(len(H))
+    if model.traits.persistent and not model.marginal.traits.normal:
+        # The step is then that of estimating equations, which need only point the right way on average.
+        h, y = np.full(4000, 7.0), theirs(example(kind), 7.0).ppf((np.arange(4000) + 0.5) / 4000)
+        term = term_of(model, y)
+        misses = term.root_precision(h) * (term.working(h) - h)
+        return assert_allclose([misses.mean(), misses.var()], [0, 1], atol=0.03)
     term = term_of(model, Y)
     slopes = [(log_likelihood(model, Y, H + step) - log_likelihood(model, Y, H - step)) / 2e-5 for step in steps]
     root = term.root_precision(H)
@@ -143,7 +177,7 @@ def test_the_estimates_are_at_least_as_likely_as_the_truth(kind, wrap):
 @each_pair
 def test_it_is_stored_whole(kind, wrap):
     model = wrap(example(kind))
-    assert from_plain(*to_plain(model)).arguments == model.arguments
+    assert from_plain(*to_plain(model)).arguments == eval(repr(model), vars(errors)).arguments == model.arguments
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
@@ -157,9 +191,11 @@ def test_a_sum_has_the_mean_and_the_variance_of_its_parts_or_is_refused(kind):
         assert_allclose(sums.stats(), 3 * np.array(parts.stats()))
 
 
-def test_the_only_pairs_that_are_refused_hold_persistent_errors_within_limits():
+def test_the_only_pairs_that_are_refused_hold_errors_that_persist():
     refused = [(kind, name) for kind in KINDS for name, wrap in WRAPPERS.items() if wrap(example(kind)).refusal()]
-    assert all(kind.traits.persistent and "Censored" in name for kind, name in refused)
+    assert {kind for kind, _ in refused} == {errors.Autocorrelated}
+    for model in (errors.Censored(errors.Correlated(), 1), errors.Correlated(errors.Censored(errors.Normal(), 1))):
+        assert "no closed form" in model.refusal()
 
 
 @pytest.mark.parametrize("kind", [errors.LogNormal, errors.StudentT, errors.Poisson, errors.NegativeBinomial])
@@ -193,8 +229,7 @@ class Gamma(Model):
 
 @pytest.mark.parametrize(("unit", "shape"), [(1, 5), (1e-12, 5), (1, 1e7)])
 @pytest.mark.slow
-def test_a_skewed_model_that_gives_only_its_distribution_is_the_glm_in_any_unit(monkeypatch, unit, shape):
-    monkeypatch.setattr(errors, "Gamma", Gamma, raising=False)
+def test_a_skewed_model_that_gives_only_its_distribution_is_the_glm_in_any_unit(unit, shape):
     x = np.arange(40.0)
     y = np.random.default_rng(0).gamma(shape, np.exp(5 - 0.1 * x) / shape)
     result = run(lambda t: unit * np.exp(t[0] - t[1] * x), unit * y, [(2, 8), (0, 1)], errors=Gamma(), budget=80)
@@ -204,8 +239,7 @@ def test_a_skewed_model_that_gives_only_its_distribution_is_the_glm_in_any_unit(
 
 
 @pytest.mark.parametrize("posterior", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_a_model_that_gives_only_its_distribution_calibrates(monkeypatch, posterior):
-    monkeypatch.setattr(errors, "Logistic", Logistic, raising=False)
+def test_a_model_that_gives_only_its_distribution_calibrates(posterior):
     y = stats.logistic(3, 0.5).ppf(np.random.default_rng(0).permutation(np.arange(60) + 0.5) / 60)
     options = {"errors": Logistic(), "posterior": posterior, "budget": 80, "seed": 0, "progress": False}
     result = rootcal.calibrate(lambda t: np.full(60, t[0]), y, [(0, 9)], **options)

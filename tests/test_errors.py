@@ -104,7 +104,7 @@ def test_a_given_sigma_sets_the_error_bars_and_is_matched_by_label():
 def test_outliers_are_named_and_student_t_ignores_them():
     y = DESIGN @ [2, 0.5] + 0.1 * drawn().standard_normal(40) + 4 * (np.arange(40) == 17)
     plain, robust = (run(lambda t: DESIGN @ t, y, errors=model, budget=60) for model in (None, errors.StudentT()))
-    assert "StudentT" in plain.warnings[0] and not robust.warnings
+    assert 'errors="auto"' in plain.warnings[0] and not robust.warnings
     assert (robust.stderr < plain.stderr / 4).all() and (abs(robust.theta - [2, 0.5]) < 2.5 * robust.stderr).all()
 
 

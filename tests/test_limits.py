@@ -274,7 +274,7 @@ def test_a_covariance_covers_repeats_series_and_labels():
         (errors.Censored(errors.Normal(), 5, 3), "less than"),
         (errors.Censored(errors.Normal(), below=99), "0 uncensored values"),
         (errors.Censored(errors.Autocorrelated(), 3), "independent"),
-        (errors.Censored(errors.Cumulative(errors.Normal()), 3), "may wrap"),
+        (errors.Censored(errors.Cumulative(errors.Normal()), 3), "must be the outermost"),
         (errors.Cumulative(errors.Poisson()), "falls by 1 at position 5"),
         (errors.Cumulative(errors.Simulated()), "no wrapper"),
         (errors.Cumulative(errors.Normal(covariance=np.eye(10))), "cannot be wrapped"),

@@ -49,6 +49,8 @@ def correlated(case: Case) -> Finding | None:
     found = Finding(text, *neighbour_correlation(case))
     if found.failed and any(as_totals(case.ledger, i) is not None for i in range(len(case.plan.observations.series))):
         text += " If the data are cumulative totals, use errors.Cumulative."
+    if case.plan.learns and any(s.values.ndim > 1 and not s.axes for s in case.plan.observations.series):
+        text += " If each row of the data is one series in time, transpose the data and the output."
     if case.verdict.descents and not descents_agree(case):
         text += " This may also be a local minimum, which a larger budget would show."
     return replace(found, advice=text)

@@ -79,6 +79,7 @@ def excess(term: Term, expected: Array, blur: Array, fitted: float) -> tuple[flo
     if mean <= 0 or variance <= 0:
         return 1.0, 1.0
     total = float(np.minimum(term.residual(expected) ** 2, most).sum())
+    total = max(total - term.spare, 0)
     return float(np.sqrt(total / mean)), float(gammaincc(mean**2 / variance, total * mean / variance))
 
 

@@ -161,6 +161,15 @@ class _Likelihood(_Values):
         squares = ((self.precision(y, expected) * (self.working(y, expected) - expected)) ** 2 for y in drawn)
         return np.asarray(sum(squares) / len(_QUANTILES))
 
+    def fisher(self, expected: Array) -> Array:
+        "Return the mean of `information` over new observations. For counts, it is the precision of a perfect fit."
+        if self.traits.normal or self.traits.counts:
+            return self.precision(expected, expected)
+        z, weights = np.polynomial.hermite_e.hermegauss(9)
+        drawn = self.distribution(expected).ppf(ndtr(z)[:, None])
+        slopes = self.precision(drawn, expected) * (self.working(drawn, expected) - expected)
+        return np.asarray(weights @ slopes**2 / weights.sum())
+
     def tail(self, limit: Array, expected: Array, side: Array) -> Array:
         "Return the probability of a value at or below `limit` where `side` is 1, and at or above it elsewhere."
         found = self.distribution(self._at(limit, expected))
@@ -265,7 +274,7 @@ class Wrapper(Model):
     distribution, likeliest, saturated = map(_passed_on, ("distribution", "likeliest", "saturated"))
     residual, working, precision = map(_passed_on, ("residual", "working", "precision"))
     information, log_tail, at_score = map(_passed_on, ("information", "log_tail", "at_score"))
-    score, tail = map(_passed_on, ("score", "tail"))
+    score, tail, fisher = map(_passed_on, ("score", "tail", "fisher"))
     faults, limited, misses, dependence = map(_passed_on, ("faults", "limited", "misses", "dependence"))
 
     @property

@@ -8,6 +8,7 @@ __all__ = ['FEWEST', 'ALIKE', 'NOT_YET', 'RESETS', 'ErrorModels', 'check_layout'
 # %% ../../nbs/likelihood/error_models.ipynb #2e84b216
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import Any, Self
 
 import numpy as np
@@ -164,6 +165,8 @@ def _lined_up(model: Model, data: Observations, index: int, for_all: bool) -> Mo
             model.kinds[name],
             share_out(data, given, name, None)[index] if for_all and given is not None else given,
         )
+        if isinstance(part, timedelta | np.timedelta64):
+            raise TypeError(f"{name} must be a number: of days if the data have dates, and otherwise in their own unit")
         if part is None and kind.missing != "refused":
             values[name] = None
             continue

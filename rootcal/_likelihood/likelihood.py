@@ -39,7 +39,7 @@ class Term:
     copy: Array  # which repeat of that output it is
     steps: Array  # of time since the observation before; infinite if there is none
     owner: Array  # its series
-    means: Array  # of that series
+    means: Array  # of that series, or of its chain
     values: tuple[float, ...] = ()  # of the unknowns
     spans: Array | float = 1.0  # how many rows of running totals it covers
     evenness: Array | float = 1.0  # their effective number, as a share of that
@@ -64,7 +64,12 @@ class Term:
 
     @cached_property
     def _persistence(self) -> Persistence | None:
-        return self.complete.dependence(self.steps, self.spans, self.step)
+        steps = self.steps
+        if np.isinf(steps).all() and np.max(self.spans) <= 1:
+            return None
+        if self.given.plain.traits.coupled:  # a run of zeros then has no errors, which would pass for persistence
+            steps = np.where((self.observed == 0) & (np.roll(self.observed, 1) == 0), np.inf, steps)
+        return self.complete.dependence(steps, self.spans, self.step)
 
     @property
     def dependence(self) -> Dependence | None:
@@ -104,7 +109,7 @@ class Term:
         if not self._is_copula:
             return self.innovations(alone)
         z = self.model.score(self.observed, expected, _within_steps(len(self.observed)))
-        rest, z = np.sum(alone**2 - z**2, -1, keepdims=True) + self._spare, self.innovations(z)
+        rest, z = np.sum(alone**2 - z**2, -1, keepdims=True) + self.spare, self.innovations(z)
         return np.asarray(z * np.sqrt((1 + rest / (np.sum(z**2, -1, keepdims=True) + 1e-300)).clip(0.01)))
 
     @property
@@ -112,18 +117,29 @@ class Term:
         return self.dependence is not None and not self.model.traits.normal
 
     @cached_property
-    def _spare(self) -> float:
+    def spare(self) -> float:
         "The squared scores that counts of 0 have where they are certain. They are added, to keep the sum positive."
         zeros = (self.observed == 0) & self.model.traits.counts
         return float(np.sum(ndtri(_within_steps(len(zeros))[zeros]) ** 2)) if self._is_copula else 0.0
 
     def working(self, expected: Array) -> Array:
         "Return what stands for the observations in a weighted least-squares step from `expected`."
-        return self.model.working(self.observed, expected)
+        model, y = self.model, self.observed
+        if not self.dependence:
+            return model.working(y, expected)
+        if model.traits.normal:
+            return np.asarray(expected + model.residual(y, expected) / np.sqrt(model.fisher(expected)))
+        return np.asarray(
+            expected + (model.working(y, expected) - expected) * model.precision(y, expected) / model.fisher(expected)
+        )
 
     def root_precision(self, expected: Array) -> Array:
-        "Return the square root of each value's weight in that step."
-        return np.asarray(self.factor * np.sqrt(self.model.precision(self.observed, expected)))
+        """Return the square root of each value's weight in that step.
+
+        With a dependence it must not vary with the value's own error, which innovations would take for a signal.
+        """
+        weights = self.model.fisher(expected) if self.dependence else self.model.precision(self.observed, expected)
+        return np.asarray(self.factor * np.sqrt(weights))
 
     def possible(self, expected: Array, least: float, shortfall: float = 20) -> Array:
         "Return `expected`, raised where it must be positive to the data over `shortfall`, and for a count to `least`."
@@ -149,7 +165,7 @@ class Term:
     def perfect_fit(self) -> float:
         "The log-likelihood of outputs whose residuals are zero."
         shared = self.dependence.log_determinant if self.dependence else 0.0
-        return float(np.sum(self.factor**2 * self.model.saturated(self.observed))) + (self._spare - shared) / 2
+        return float(np.sum(self.factor**2 * self.model.saturated(self.observed))) + (self.spare - shared) / 2
 
     def log_likelihood(self, expected: Array) -> float:
         "Return the log-likelihood: the saturated model's, less half the deviance."
@@ -169,6 +185,8 @@ def ranges(term: Term, expected: Array) -> dict[str, tuple[float, ...]]:
         return _rms(np.where(term.side * misses > 0, 0, misses))
 
     finest = FINEST * (max(size_of_misses(term.means), 1e-3 * size_of_misses(1.1 * term.observed)) or 1.0)
+    if term.given.traits.robust and term.given.traits.persistent:  # or all the errors may pass for one long outlier
+        finest = max(finest, float(np.median(abs(term.weights * (term.observed - expected)))) / 3)
     misses = np.log(max(size_of_misses(expected), finest))
     share, y = misses - np.log(_rms(term.observed * term.weights) or 1), term.observed
     # At the least value itself, the likelihood of a shift has no upper limit. So it keeps half a step of the data away.
@@ -192,14 +210,12 @@ def fitted(term: Term, expected: Array, penalty: Callable[[Term], float] = lambd
 
     def cost(values: Array) -> float:
         other = replace(term, values=tuple(values))
-        return penalty(other) - other.log_likelihood(expected) - float(zeros @ values)
+        total = penalty(other) - other.log_likelihood(expected) - float(zeros @ values)
+        return total / len(expected)  # so that its slopes are of order 1, and a first step along them is too
 
-    bounds = list(zip(low, high))
+    method: Any = "Nelder-Mead"
+    options: Any = {"initial_simplex": [start, *(start + 0.3 * np.eye(len(kinds)))], "xatol": 1e-3, "fatol": np.inf}
     if len(kinds) > 2:  # a simplex would take several times as long
-        found = minimize(
-            cost, start, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-5, "ftol": 1e-9, "gtol": 0.003}
-        )
-    else:
-        options: Any = {"initial_simplex": [start, *(start + 0.3 * np.eye(len(kinds)))], "xatol": 1e-3, "fatol": np.inf}
-        found = minimize(cost, start, method="Nelder-Mead", bounds=bounds, options=options)
+        method, options = "L-BFGS-B", {"eps": 1e-6, "ftol": 1e-12, "gtol": 0.003 / len(expected)}
+    found = minimize(cost, start, method=method, bounds=list(zip(low, high)), options=options)
     return replace(term, values=tuple(found.x.tolist()))

@@ -43,7 +43,9 @@ def _stand_in(name: str, names: list[str]) -> Any:
     def distribution(self: Model, expected: Array) -> Any:
         raise ValueError(f"this study has the error model {name}: define or import that class, and open it again")
 
-    found = make_dataclass(name, names, bases=(Model,), namespace={"distribution": distribution}, frozen=True)
+    found = make_dataclass(
+        name, [(each, Any) for each in names], bases=(Model,), namespace={"distribution": distribution}, frozen=True
+    )
     del BY_NAME[name]
     return found
 

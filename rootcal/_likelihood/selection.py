@@ -48,6 +48,11 @@ class Judged(NamedTuple):
     expected: Array
 
 
+def _idle(term: Term, outputs: Outputs) -> Array:
+    "Say which values are a 0 that the model gives by its form, as before a dose. They are no evidence for any model."
+    return np.asarray((term.observed == 0) & (outputs.level[term.where] == 0))
+
+
 def judged(term: Term, outputs: Outputs) -> Judged:
     "Fit the unknowns of `term` and the parameters in turn."
     slopes, step = outputs.slopes[:, term.where], np.zeros(len(outputs.point))
@@ -69,9 +74,15 @@ def judged(term: Term, outputs: Outputs) -> Judged:
         step = max(tries, key=height)
         if gain < _SETTLED:
             break
-    return Judged(height(step) - newton(term)[2], term, outputs.at(term, step))
+    expected = outputs.at(term, step)
+    unearned = term.model.log_density(term.observed, expected)[_idle(term, outputs)].sum()
+    return Judged(height(step) - newton(term)[2] - unearned, term, expected)
 
 # %% ../../nbs/likelihood/selection.ipynb #2a86fab2
+_MOST_COUNTED = 1e12  # larger floats are whole whatever they measure
+_EXACT = 1e-4  # of the spread of the data: smaller misses are the search's own, and not errors
+
+
 class Candidate(NamedTuple):
     "A model to try."
 
@@ -99,7 +110,7 @@ def _by_chain(term: Term, outputs: Outputs) -> Array | None:
 
 def _margins(term: Term, outputs: Outputs) -> Iterator[Candidate]:
     y = term.observed
-    counts = y.min() >= 0 and not (y % 1).any()
+    counts = y.min() >= 0 and y.max() < _MOST_COUNTED and not (y % 1).any()
     yield Candidate(errors.Normal(), 0, "they are normal and of one size")
     yield Candidate(errors.StudentT(), 2.5, "they have heavy tails")
     if counts and not np.ptp(term.weights) and term.weights[0] == 1:
@@ -109,7 +120,7 @@ def _margins(term: Term, outputs: Outputs) -> Iterator[Candidate]:
         yield Candidate(errors.Combined(), 4, "they have a floor, and a part that grows with the output")
     if y.min() > 0:
         yield Candidate(errors.BoxCox(shift=0.0), 2.5 + 3 * counts, "their size changes with the output")
-    elif y.min() == 0 and not counts:
+    elif y.min() == 0 and not counts and not _idle(term, outputs).any():
         yield Candidate(errors.BoxCox(), 5, "their size changes with the output")
     if (sigma := _by_chain(term, outputs)) is not None:
         chains = np.isinf(term.steps).sum()
@@ -131,7 +142,14 @@ def best_candidate(term: Term, outputs: Outputs, *, in_time: bool) -> tuple[floa
             found = judged(replace(term, given=candidate.model, values=()), outputs)
         return float(np.nan_to_num(found.evidence, nan=-np.inf)) - candidate.cost, candidate, found
 
-    results = list(map(tried, _margins(term, outputs)))
+    margins, chain = _margins(term, outputs), np.isinf(term.steps).cumsum()
+    results = [tried(next(margins))]
+    misses, spread = (
+        np.bincount(chain, each**2) for each in (term.observed - results[0][2].expected, term.observed - term.means)
+    )
+    if (misses <= _EXACT**2 * np.minimum(spread, np.bincount(chain, term.observed**2))).all():
+        return results[0][:2]
+    results += map(tried, margins)
     best = max(results, key=lambda each: each[0])[2]
     z, follows = best.term.residual(best.expected), np.isfinite(term.steps)
     if in_time and (z * np.roll(z, 1))[follows].sum() > np.sqrt(follows.sum()) * np.mean(z**2) / 2:

@@ -14,7 +14,7 @@ import numpy as np
 from .._base import Array
 from .._data.observations import Layout, Observations
 from .._errors.dependence import Covariance
-from .error_models import ErrorModels, check_layout
+from .error_models import FEWEST, ErrorModels, check_layout
 from .increments import for_gaps, increments, rows_per_step, spans
 from .likelihood import Term
 from .sums import evenness
@@ -42,6 +42,9 @@ def _term(data: Observations, stated: ErrorModels, index: int, repeated: bool, p
     given = model.with_arguments({name: v[0] if model.kinds[name].in_time else v for name, v in arrays.items()})
     y = given.limited(y)[0]
     weights, owner, means = weights.ravel()[kept], np.full(len(y), index), np.full(len(y), y.mean())
+    chain = np.isinf(steps).cumsum() - 1
+    if arrays and chain[-1] and (counts := np.bincount(chain)).min() >= FEWEST:  # chains may then be other quantities
+        means = (np.bincount(chain, y) / counts)[chain]
     return Term((index,), given, y, weights, where, places[kept], copy, steps, owner, means, step=step, **totals)
 
 

@@ -49,7 +49,7 @@ _TABLES = {
     """,
     "batches": """
         id INTEGER PRIMARY KEY,
-        note TEXT NOT NULL  -- JSON: the method's answer and search box at the time; a reader may ignore any key
+        note TEXT NOT NULL  -- JSON: the method's answer and search box at the time, and any errors that were learned
     """,
     "runs": """  -- a run with neither output nor reason is under way
         id INTEGER PRIMARY KEY,

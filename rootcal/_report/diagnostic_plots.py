@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri, ndtri_exp
 
 from .._base import Array
 from .._likelihood.error_models import ErrorModels
 from .._likelihood.likelihood import Term
-from .._likelihood.terms import terms_of, with_increments
 from .._record.ledger import Ledger
+from .goodness import terms_at
 from .plots import MOST_SERIES, PLAIN, across, logarithmic, part_of
 from .posterior import prior_cdf
 from .widgets import BLUE, GREEN, GREY, ORANGE, Picture, legend, style
@@ -35,22 +36,40 @@ def _residuals_of(term: Term, expected: Array) -> Array:
     return np.where(term.side, term.side * ndtri_exp(np.log(chance) - residual**2 / 2), residual)
 
 
+_MOST_LAGS = 20
+
+
+def _autocorrelation(axis: Any, residual: Array, chain: Array) -> None:
+    "Draw the correlation of residuals of one chain that are so many values apart."
+    known = np.isfinite(residual)
+    z, chain = residual[known] - residual[known].mean(), chain[known]
+    z, lags = z / (abs(z).max() or 1), np.arange(1, min(_MOST_LAGS, np.bincount(chain).max() // 2) + 1)
+    found = [(z[lag:] * z[:-lag])[chain[lag:] == chain[:-lag]].sum() / (z @ z or 1) for lag in lags]
+    axis.axhspan(*np.array([-2, 2]) / np.sqrt(len(z)), color=GREY, alpha=0.12, lw=0, label="95% should lie here")
+    axis.bar(lags, found, 0.6, color=BLUE)
+    axis.axhline(0, color=GREY, lw=0.8)
+    axis.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+    axis.set(xlabel="values apart", ylabel="autocorrelation", ylim=(min([-0.5, *found]), 1))
+
+# %% ../../nbs/report/diagnostic_plots.ipynb #85bdbce0
 def residuals(ledger: Ledger, expected: Any, estimates: Sequence[dict[str, float]]) -> Figure:
     data, layout, stated = ledger.observations, ledger.layout or (), ledger.plan.errors
     scaled = [not model.traits.simulated for model in stated.models] if stated else [False] * len(data.series)
     models = [
         stated.models[i].with_arguments(estimates[i]) if stated and own else Normal(1.0) for i, own in enumerate(scaled)
     ]
-    terms = terms_of(data, layout, ErrorModels(models, bool(stated and stated.shared and all(scaled))))
+    terms = terms_at(ledger, expected, ErrorModels(models, bool(stated and stated.shared and all(scaled))))
     parts = [part_of(expected, series).reshape(max(data.rows, 1), -1) for series in data.series]
     within = np.hstack([np.arange(part.size).reshape(part.shape) for part in parts]).ravel()
-    outputs = with_increments(terms, np.hstack(parts).ravel())
-    shown = [(index, term) for term in terms for index in term.series][:MOST_SERIES]
+    shown = [(index, term, model) for term, model in terms for index in term.series][:MOST_SERIES]
     figure = pyplot.figure(FigureClass=Picture, figsize=(9.5, 2.7 * len(shown)), layout="constrained")
-    rows = figure.subplots(len(shown), 3, squeeze=False, sharey="row", width_ratios=[1.6, 1, 1])
-    for axes, (index, term) in zip(rows, shown):
-        series, own, (along, against, ranked) = data.series[index], term.owner == index, map(style, axes)
-        model, found = outputs[term.where], _residuals_of(term, outputs[term.where])
+    rows = figure.subplots(len(shown), 4, squeeze=False, width_ratios=[1.5, 1, 1, 1])
+    for axes, (index, term, model) in zip(rows, shown):
+        series, own, (along, against, ranked, lagged) = data.series[index], term.owner == index, map(style, axes)
+        for axis in (against, ranked):
+            axis.sharey(along)
+            axis.tick_params(labelleft=False)
+        found = _residuals_of(term, model)
         x = across(along, series, data.timeline(index, layout[index]), parts[index].size, data.rows)[0]
         residual, censored, look = found[own], term.side[own] != 0, {"color": BLUE, "ms": 5 if own.sum() < 200 else 1.5}
         for axis, at in ((along, x[within[term.places[own]]]), (against, model[own])):
@@ -78,6 +97,7 @@ def residuals(ledger: Ledger, expected: Any, estimates: Sequence[dict[str, float
             label="normal errors",
         )
         ranked.set_xlabel("normal quantile")
+        _autocorrelation(lagged, residual, np.isinf(term.steps[own]).cumsum())
     legend(figure)
     return figure
 
