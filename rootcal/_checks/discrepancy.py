@@ -17,7 +17,7 @@ from .totals import TOTALS
 from .._likelihood.likelihood import Term
 
 # %% ../../nbs/checks/discrepancy.ipynb #ccbc3cc6
-_MOST_ABSORBED, _FEWEST_INDEPENDENT = 0.5, 3
+_MOST_ABSORBED, _FEWEST_INDEPENDENT = 0.5, 1.5
 
 
 def absorbed(term: Term, expected: Array) -> float:

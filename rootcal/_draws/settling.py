@@ -40,6 +40,11 @@ class Settled:
     lopsided: tuple[int, ...] = ()  # elements of theta whose priors put much of the posterior outside their intervals
 
 
+def _has_length(term: Term) -> bool:
+    "Say whether the time over which its errors fade was estimated."
+    return "length" in term.given.unknowns
+
+
 def _spectrum(information: Array) -> tuple[Array, Array]:
     "Return the eigenvalues of `information`, kept clear of zero, and its eigenvectors."
     values, vectors = np.linalg.eigh(information)
@@ -117,7 +122,7 @@ class _Curvature:
 
         # If the unknowns move the fit, the penalty holds only near it.
         coupled = terms[i].model.traits.coupled
-        best = fitted(terms[i], self.expected[i], penalty, reach=1.0 * coupled)
+        best = fitted(terms[i], self.expected[i], penalty, reach=2.0 if terms[i].is_copula else 1.0 * coupled)
 
         def nudged(by: Array) -> Term:
             return replace(best, values=tuple(best.values + _NUDGE * by))
@@ -133,7 +138,7 @@ class _Curvature:
         values, vectors = np.linalg.eigh(np.array(bends) / _NUDGE**2)
         slopes = np.array([log_variances(a) - log_variances(-a) for a in axes]) / _NUDGE
         pulls = np.array([self.of(i, nudged(a))[1] - self.of(i, nudged(-a))[1] for a in axes]) / _NUDGE
-        moves = pulls @ _inverse(others + self.of(i, best)[0]) * coupled
+        moves = pulls @ _inverse(others + self.of(i, best)[0]) * (coupled or _has_length(best))
         slopes, moves = (vectors.T @ each / np.sqrt(np.maximum(values, _VAGUE))[:, None] for each in (slopes, moves))
         return best, (slopes**2).sum(0), moves.T @ moves
 
@@ -185,13 +190,14 @@ def settle(ledger: Ledger, score: Score, estimate: Fit) -> Settled:
     added = np.zeros((len(doubt),) * 2)
     for i in [i for i, term in enumerate(terms) if term.values]:
         terms[i], variances, covariance = curvature.restricted(i, terms)
-        doubt, added = doubt + variances, added + covariance
+        doubt, added = doubt + variances, added + covariance * (1 + _has_length(terms[i]))
     information = curvature.priors + sum(curvature.of(i, term, exact=True)[0] for i, term in enumerate(terms))
     information = _inverse(_inverse(information) + added) if added.any() else information
     covariance, finite = _carried(spread, curvature, information)
+    wider = np.exp(np.minimum(doubt, 2 / _LEAST_DOF) / 4 * any(map(_has_length, terms)))
     if ledger.plan.learns and not ledger.noisy:
-        wider = widening_if_uneven(ledger.evidence(score), estimate)
-        covariance, finite = covariance * np.outer(wider, wider), finite * np.outer(wider, wider)
+        wider *= widening_if_uneven(ledger.evidence(score), estimate)
+    covariance, finite = covariance * np.outer(wider, wider), finite * np.outer(wider, wider)
     spare = curvature.spare(terms)
     dof = 1 / (1 / spread.dof + np.minimum(doubt / 2, 1 / np.clip(spare, _LEAST_SPARE, _LEAST_DOF)) + 1e-12)
     if spare < _LEAST_SPARE:

@@ -106,21 +106,22 @@ class Term:
         "Return the signed roots (..., n) of the deviance, made independent."
         expected = expected.clip(-1e150, 1e150)
         alone = self.factor * self.model.residual(self.observed, expected)
-        if not self._is_copula:
+        if not self.is_copula:
             return self.innovations(alone)
         z = self.model.score(self.observed, expected, _within_steps(len(self.observed)))
         rest, z = np.sum(alone**2 - z**2, -1, keepdims=True) + self.spare, self.innovations(z)
         return np.asarray(z * np.sqrt((1 + rest / (np.sum(z**2, -1, keepdims=True) + 1e-300)).clip(0.01)))
 
     @property
-    def _is_copula(self) -> bool:
+    def is_copula(self) -> bool:
+        "Whether its errors depend on each other and are not normal."
         return self.dependence is not None and not self.model.traits.normal
 
     @cached_property
     def spare(self) -> float:
         "The squared scores that counts of 0 have where they are certain. They are added, to keep the sum positive."
         zeros = (self.observed == 0) & self.model.traits.counts
-        return float(np.sum(ndtri(_within_steps(len(zeros))[zeros]) ** 2)) if self._is_copula else 0.0
+        return float(np.sum(ndtri(_within_steps(len(zeros))[zeros]) ** 2)) if self.is_copula else 0.0
 
     def working(self, expected: Array) -> Array:
         "Return what stands for the observations in a weighted least-squares step from `expected`."

@@ -79,6 +79,7 @@ def judged(term: Term, outputs: Outputs) -> Judged:
     return Judged(height(step) - newton(term)[2] - unearned, term, expected)
 
 # %% ../../nbs/likelihood/selection.ipynb #2a86fab2
+_PLAIN = "they are normal and of one size"
 _MOST_COUNTED = 1e12  # larger floats are whole whatever they measure
 _EXACT = 1e-4  # of the spread of the data: smaller misses are the search's own, and not errors
 
@@ -111,7 +112,7 @@ def _by_chain(term: Term, outputs: Outputs) -> Array | None:
 def _margins(term: Term, outputs: Outputs) -> Iterator[Candidate]:
     y = term.observed
     counts = y.min() >= 0 and y.max() < _MOST_COUNTED and not (y % 1).any()
-    yield Candidate(errors.Normal(), 0, "they are normal and of one size")
+    yield Candidate(errors.Normal(), 0, _PLAIN)
     yield Candidate(errors.StudentT(), 2.5, "they have heavy tails")
     if counts and not np.ptp(term.weights) and term.weights[0] == 1:
         yield Candidate(errors.Poisson(), 0, "they are those of Poisson counts")
@@ -128,10 +129,11 @@ def _margins(term: Term, outputs: Outputs) -> Iterator[Candidate]:
 
 
 def _persisting(margin: Candidate, chains: int) -> Iterator[Candidate]:
-    yield Candidate(errors.Correlated(margin.model), margin.cost + 3, f"{margin.words}, and they persist in time")
+    cost = margin.cost + (3 if margin.words == _PLAIN else 1.5)  # once the plain model is out, caution comes first
+    yield Candidate(errors.Correlated(margin.model), cost, f"{margin.words}, and they persist in time")
     if chains >= 3:
         biased = errors.Correlated(margin.model, length=np.inf)
-        yield Candidate(biased, margin.cost + 2, f"{margin.words}, and each of {chains} series has a bias")
+        yield Candidate(biased, cost - 1, f"{margin.words}, and each of {chains} series has a bias")
 
 
 def best_candidate(term: Term, outputs: Outputs, *, in_time: bool) -> tuple[float, Candidate]:
