@@ -373,7 +373,7 @@ class Autocorrelated(Model):
     def marginal(self) -> Model:
         return Normal(self.sigma)
 
-    def dependence(self, steps: Array, spans: Array | float = 1.0, step: float = 1.0) -> Persistence:
+    def dependence(self, steps: Array, step: float, level: Array, spans: Array | float = 1.0) -> Persistence:
         return Persistence(self.rho, steps, spans)
 
     def _kept(self, values: Array) -> Array:
@@ -461,6 +461,10 @@ class NegativeBinomial(Model):
         a, b = np.where(low, k, np.ceil(limit)), np.where(low, np.floor(limit) + 1, k)
         return np.asarray(betainc(a, b, np.where(low, k, mean) / (mean + k)))
 
+    def can_persist(self, level: Array) -> Any:
+        mean = np.nan_to_num(level).clip(0.1)
+        return mean / (mean + self.size)  # the rest is that of counting, which is new each time
+
     def of_sums(self, spans: Array | float, effective: Array | float) -> Model:
         return NegativeBinomial(self.size * effective)
 
@@ -518,8 +522,9 @@ class Correlated(Wrapper):
     def marginal(self) -> Model:
         return self.model  # type: ignore[no-any-return]
 
-    def dependence(self, steps: Array, spans: Array | float = 1.0, step: float = 1.0) -> Persistence:
-        return Persistence(np.minimum(np.exp(-step / self.length), 1 - 1e-15), steps, spans, self.share)
+    def dependence(self, steps: Array, step: float, level: Array, spans: Array | float = 1.0) -> Persistence:
+        rho = np.minimum(np.exp(-step / self.length), 1 - 1e-15)
+        return Persistence(rho, steps, spans, self.share * self.model.can_persist(level))
 
     def of_sums(self, spans: Array | float, effective: Array | float) -> Model:
         if self.traits.positive or self.traits.coupled:

@@ -94,7 +94,9 @@ def log_likelihood(model, y, h):
     if model.traits.persistent:  # a Gaussian copula, in which each count has a fixed random place within its step
         within = np.random.default_rng(0).uniform(0.001, 0.999, len(y))
         z = stats.norm.ppf(found.cdf(y) - ((1 - within) * found.pmf(y) if model.traits.counts else 0))
-        joint = stats.multivariate_normal(cov=np.where(lags, 0.7 * np.exp(-lags / 2.5), 1))
+        level = np.convolve(np.pad(y, 3, "symmetric"), np.ones(7) / 7, "valid")
+        root = np.sqrt(0.7 * level / (level + model.arguments.get("size", 0)))  # counting does not persist
+        joint = stats.multivariate_normal(cov=np.where(lags, np.outer(root, root) * np.exp(-lags / 2.5), 1))
         return logs.sum() + joint.logpdf(z) - stats.norm.logpdf(z).sum()
     if model.traits.censored:
         logs = np.where(y <= BELOW, found.logcdf(BELOW), np.where(y >= ABOVE, found.logsf(ABOVE - 1e-9), logs))

@@ -77,9 +77,10 @@ def _given_the_data(
 def _persisting(new: NewValues, emulator: Emulator, index: int, rng: np.random.Generator) -> Drawn:
     timeline = new.data.timeline(index, False)
     order, steps = timeline.order(np.isfinite(timeline.time))
+    level = emulator.expected[new.data.places(new.layout)[index][order]]
 
     def dependence(count: int) -> Dependence:
-        found = new.model(index, order, count).dependence(steps, 1.0, timeline.step)
+        found = new.model(index, order, count).dependence(steps, timeline.step, level)
         assert found
         return found
 
@@ -117,7 +118,7 @@ def _adding_up(new: NewValues, emulator: Emulator, index: int, rng: np.random.Ge
     steps, seen = steps * (rows := rows_per_step(data, index, repeated)), data.series[index].values.ravel()[order]
     model = new.model(index, np.searchsorted(places[first], columns), count)
     means = emulator.expected[columns] - np.where(np.isinf(steps), 0, np.roll(emulator.expected[columns], 1))
-    dependence = model.dependence(steps, 1.0, data.timeline(index, repeated).step / rows)
+    dependence = model.dependence(steps, data.timeline(index, repeated).step / rows, means)
     added = _errors_of_increments(model, means, dependence, count, rng)
     added = added if model.traits.counts else added * _scales(_dof(new), count, rng)
     totals = emulator.at(new.draws.cloud[:count], columns, rng) + _totals_of(added, steps)

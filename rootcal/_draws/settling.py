@@ -40,11 +40,6 @@ class Settled:
     lopsided: tuple[int, ...] = ()  # elements of theta whose priors put much of the posterior outside their intervals
 
 
-def _has_length(term: Term) -> bool:
-    "Say whether the time over which its errors fade was estimated."
-    return "length" in term.given.unknowns
-
-
 def _spectrum(information: Array) -> tuple[Array, Array]:
     "Return the eigenvalues of `information`, kept clear of zero, and its eigenvectors."
     values, vectors = np.linalg.eigh(information)
@@ -104,8 +99,9 @@ class _Curvature:
         return min(left, default=np.inf)
 
     def restricted(self, i: int, terms: list[Term]) -> tuple[Term, Array, Array]:
-        """Return term `i` with its unknowns estimated again, and the variance that they add to each log variance and to
-        the fit.
+        """Return term `i` with its unknowns estimated again, and what their uncertainty adds.
+
+        That is a variance (d,) of each parameter's log variance, and a covariance (d, d) of the fit.
         """
         others = self.priors + sum(self.of(k, term)[0] for k, term in enumerate(terms) if k != i)
         information, slope = self.of(i, self.score.terms[i])
@@ -138,7 +134,7 @@ class _Curvature:
         values, vectors = np.linalg.eigh(np.array(bends) / _NUDGE**2)
         slopes = np.array([log_variances(a) - log_variances(-a) for a in axes]) / _NUDGE
         pulls = np.array([self.of(i, nudged(a))[1] - self.of(i, nudged(-a))[1] for a in axes]) / _NUDGE
-        moves = pulls @ _inverse(others + self.of(i, best)[0]) * (coupled or _has_length(best))
+        moves = pulls @ _inverse(others + self.of(i, best)[0]) * coupled
         slopes, moves = (vectors.T @ each / np.sqrt(np.maximum(values, _VAGUE))[:, None] for each in (slopes, moves))
         return best, (slopes**2).sum(0), moves.T @ moves
 
@@ -190,14 +186,10 @@ def settle(ledger: Ledger, score: Score, estimate: Fit) -> Settled:
     added = np.zeros((len(doubt),) * 2)
     for i in [i for i, term in enumerate(terms) if term.values]:
         terms[i], variances, covariance = curvature.restricted(i, terms)
-        doubt, added = doubt + variances, added + covariance * (1 + _has_length(terms[i]))
+        doubt, added = doubt + variances, added + covariance
     information = curvature.priors + sum(curvature.of(i, term, exact=True)[0] for i, term in enumerate(terms))
     information = _inverse(_inverse(information) + added) if added.any() else information
     covariance, finite = _carried(spread, curvature, information)
-    wider = np.exp(np.minimum(doubt, 2 / _LEAST_DOF) / 4 * any(map(_has_length, terms)))
-    if ledger.plan.learns and not ledger.noisy:
-        wider *= widening_if_uneven(ledger.evidence(score), estimate)
-    covariance, finite = covariance * np.outer(wider, wider), finite * np.outer(wider, wider)
     spare = curvature.spare(terms)
     dof = 1 / (1 / spread.dof + np.minimum(doubt / 2, 1 / np.clip(spare, _LEAST_SPARE, _LEAST_DOF)) + 1e-12)
     if spare < _LEAST_SPARE:
@@ -205,6 +197,9 @@ def settle(ledger: Ledger, score: Score, estimate: Fit) -> Settled:
             "a series is fitted almost exactly, so nothing shows how large its errors are; give its sigma, or add data"
         )
         return Settled(terms, expected, plane, Spread(None, loose=spread.loose, missing=why))
+    if ledger.plan.learns and not ledger.noisy:
+        wider = widening_if_uneven(ledger.evidence(score), estimate)
+        covariance, finite = covariance * np.outer(wider, wider), finite * np.outer(wider, wider)
     spread = replace(spread, covariance=covariance, bounded=finite, dof=dof)
     named = {j for group in spread.loose for j in group}
     weak = [(j,) for j in np.flatnonzero(covariance.diagonal() > WEAK**2).tolist() if j not in named]

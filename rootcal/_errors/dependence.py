@@ -159,9 +159,9 @@ class PersistentSums:
 # %% ../../nbs/errors/dependence.ipynb #7627eefc
 def _predicted(z: Array, seen: Array, kept: Array, share: Any) -> tuple[Array, Array]:
     "Return the mean and the variance (N, gaps) of the persistent part where it is not `seen`, given what came before."
-    root, kept = np.sqrt(np.ravel(share)), np.broadcast_to(kept, z.shape)
+    roots, kept = np.sqrt(share).T, np.broadcast_to(kept, z.shape)
     mean, variance, found = np.zeros(len(z)), np.ones(len(z)), []
-    for j, is_seen in enumerate(seen):
+    for j, (is_seen, root) in enumerate(zip(seen, roots)):
         mean, variance = kept[:, j] * mean, 1 - kept[:, j] ** 2 * (1 - variance)
         if is_seen:
             gain = root * variance / (root**2 * variance + 1 - root**2)
@@ -181,7 +181,7 @@ class Persistence:
     rho: Any  # one number, or for a forecast draws (N, 1) of it
     steps: Array  # (n,)
     spans: Array | float = 1.0  # how many rows each value sums
-    share: Any = 1.0  # of the variance that persists, like `rho`
+    share: Any = 1.0  # of the variance that persists, like `rho`, or with a last axis of n
 
     @cached_property
     def _sums(self) -> PersistentSums | None:
@@ -193,10 +193,17 @@ class Persistence:
         return persistence(self.rho, self.steps)
 
     @cached_property
+    def _carried(self) -> Array:
+        share = self.share + np.full(len(self.steps), 1e-100)
+        return np.asarray(self._kept * np.sqrt(share / np.roll(share, 1)))
+
+    @cached_property
     def _factor(self) -> Array:
-        kept, new = self._kept, 1 - self.share
-        bands = np.array([self.share * (1 - kept**2) + new * (1 + kept**2), -new * np.roll(kept, -1)])
-        return np.asarray(cholesky_banded(bands, lower=True, check_finite=False))
+        carried, new = self._carried, np.ones(len(self.steps)) - self.share
+        diagonal = self.share * (1 - self._kept**2) + new + carried**2 * np.roll(new, 1)
+        return np.asarray(
+            cholesky_banded(np.array([diagonal, -new * np.roll(carried, -1)]), lower=True, check_finite=False)
+        )
 
     @cached_property
     def _time(self) -> Array:
@@ -210,7 +217,7 @@ class Persistence:
     def __call__(self, z: Array) -> Array:
         if self._sums:
             return self._sums(z)
-        differences = (z - self._kept * np.roll(z, 1, -1)).reshape(-1, len(self.steps))
+        differences = (z - self._carried * np.roll(z, 1, -1)).reshape(-1, len(self.steps))
         return np.asarray(dtbtrs(self._factor, differences.T, uplo="L")[0].T.reshape(z.shape))
 
     @property
@@ -226,11 +233,12 @@ class Persistence:
         kept = persistence(self.rho, np.where(follows, np.diff(self._time[places], prepend=0), np.inf))
         z, known = np.zeros((len(seen), len(places))), used[places]
         z[:, known] = seen
-        before, early = _predicted(z, known, kept, self.share)
-        backward = _predicted(z[:, ::-1], known[::-1], np.roll(kept, -1, -1)[..., ::-1], self.share)
+        share = np.broadcast_to(self.share, (len(seen), len(used)))[:, places]
+        before, early = _predicted(z, known, kept, share)
+        backward = _predicted(z[:, ::-1], known[::-1], np.roll(kept, -1, -1)[..., ::-1], share[:, ::-1])
         after, late = (each[:, ::-1] for each in backward)
-        variance = 1 / (1 / early + 1 / late - 1)
-        return np.sqrt(self.share) * variance * (before / early + after / late), 1 - self.share * (1 - variance)
+        variance, share = 1 / (1 / early + 1 / late - 1), share[:, ~known]
+        return np.sqrt(share) * variance * (before / early + after / late), 1 - share * (1 - variance)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         "Return draws (count, n) of the errors of single rows."

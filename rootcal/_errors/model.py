@@ -244,9 +244,16 @@ class Model(_Likelihood):
         """
         raise ValueError(f"{type(self).__name__} errors do not say how they add up, so running totals can have no gaps")
 
-    def dependence(self, steps: Array, spans: Array | float = 1.0, step: float = 1.0) -> Persistence | None:
-        "Return the dependence among values that are `steps` apart, each a `step` of time, or None if there is none."
+    def dependence(self, steps: Array, step: float, level: Array, spans: Array | float = 1.0) -> Persistence | None:
+        """Return the dependence among values, or None if there is none.
+
+        They are `steps` apart, each a `step` of time, and their expected outputs are about `level`.
+        """
         return None
+
+    def can_persist(self, level: Array) -> Any:
+        "Return the part of the variance that could persist in time, where the output is about `level`."
+        return 1.0
 
     @property
     def marginal(self) -> "Model":

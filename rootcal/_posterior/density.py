@@ -13,16 +13,16 @@ from itertools import product
 from typing import Self
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
 from .._base import Array
-from .._likelihood.likelihood import Term, fitted, ranges
+from .._likelihood.likelihood import Term, fitted, importance_sample, ranges
 from .._space.parameters import Parameters
 from .._space.priors import Prior
 
 # %% ../../nbs/posterior/density.ipynb #9f794973
 _NODES = 1, 32, 13  # along each unknown that needs them, by how many do
-_SAMPLED, _PASSES = 40, 5  # nodes in all, for more unknowns, and how often they are moved toward the posterior
+_SAMPLED = 40  # nodes in all, for more unknowns
 _LEAST_SQUARE = 0.01  # of the best run's mean square: an exact fit must not have an infinite density
 
 
@@ -44,25 +44,16 @@ class Marginal:
         return cls(nodes, np.array([node.perfect_fit for node in nodes]) + prior, grids)
 
     @classmethod
-    def _sampled(cls, term: Term, names: list[str], expected: Array) -> Self:
-        "Return nodes from a normal distribution that is fitted, by importance sampling, to the unknowns' posterior."
-        which, kinds = [term.given.unknowns.index(name) for name in names], term.given.kinds
-        low, high = np.transpose([ranges(term, expected)[name][1:] for name in names])
-        mean, root, values = np.array(term.values)[which], np.diag(high - low) / 10, np.tile(term.values, (_SAMPLED, 1))
-        for turn in range(_PASSES):
-            z = np.random.default_rng(turn).standard_normal((_SAMPLED // 2, len(names)))
-            values[:, which] = (mean + (z := np.vstack([z, -z])) @ root.T).clip(low, high)
-            nodes = [replace(term, values=tuple(each)) for each in values.tolist()]
-            prior = sum(kinds[name].log_prior(values[:, j]) for name, j in zip(names, which)) + (z**2).sum(1) / 2
-            found = cls(
-                nodes, np.array([node.perfect_fit for node in nodes]) + prior, dict.fromkeys(names, np.empty(0))
+    def _sampled(cls, term: Term, names: list[str], expected: Array) -> "Marginal":
+        def on(nodes: list[Term], priors: Array | float = 0.0) -> "Marginal":
+            return cls(
+                nodes, np.array([node.perfect_fit for node in nodes]) + priors, dict.fromkeys(names, np.empty(0))
             )
-            logs = found.at_nodes(found.squares(expected[None]))[0]
-            weights = softmax(logs * min(1, 3 / (logs.max() - np.quantile(logs, 0.7) + 1e-300)))  # some must count
-            mean = weights @ values[:, which]
-            spread = np.cov(values[:, which].T, aweights=weights, ddof=0)
-            root = np.linalg.cholesky(1.2 * spread + 0.1 * root @ root.T)
-        return found
+
+        def height(node: Term) -> float:
+            return float((alone := on([node])).at_nodes(alone.squares(expected[None])).item())
+
+        return on(*importance_sample(term, names, expected, height, _SAMPLED)[:2])
 
     @classmethod
     def around(cls, term: Term, expected: Array, depth: float) -> "Marginal":
