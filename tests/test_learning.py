@@ -1,6 +1,7 @@
 """`Correlated` and `errors="auto"` in whole studies, against generalised least squares and closed forms."""
 
 import pickle
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -202,3 +203,10 @@ def test_a_study_with_a_model_of_ones_own_opens_without_its_class(tmp_path):
     assert str(loaded := rootcal.load(tmp_path / "own.db")) == str(result)
     with pytest.raises(ValueError, match="define or import that class"):
         loaded.band(prediction=True)
+
+
+@pytest.mark.slow
+def test_a_river_that_runs_dry_gets_no_negative_band():
+    flow = decay([50, 0.04]) * np.exp(0.3 * persistent(0))
+    with warnings.catch_warnings(action="ignore"):
+        assert learn(np.where(flow < 1, 0, flow), budget=40).band(prediction=True)[0].min() >= 0

@@ -102,6 +102,12 @@ class Bands:
         ends = np.array(self._closed_form(level) if closed else self._drawn(level, observed=True))
         for columns, drawn in new_observations(self.errors, self.emulator, np.random.default_rng(1)):
             ends[:, columns] = central(drawn, level)
+        learned = self.errors.stated.learned if self.errors.stated else ()
+        for found, series, places in zip(
+            learned, self._outputs.data.series, self._outputs.parts(np.arange(ends.shape[1]))
+        ):
+            if found and not ((series.values < 0).any() or (self.emulator.expected[places] < 0).any()):
+                ends[:, places] = ends[:, places].clip(0)
         return ends[0], ends[1]
 
     def _drawn(self, level: float, *, observed: bool) -> Ends:
