@@ -65,7 +65,7 @@ def test_their_unknowns_are_estimated_from_row_to_row():
     assert result.reliable and restricted(rho, sigma) > max(nearby)
     whole = run(totals, observed, BOUNDS, errors=KNOWN, reuse=result, posterior=True, budget=30)
     assert_allclose(whole.stderr, np.sqrt(least_squares(read)[1].diagonal()), rtol=0.08)
-    assert len(result.plot("residuals").axes) == 3
+    assert len(result.plot("residuals").axes) == 4
 
 
 @pytest.mark.parametrize("posterior", [False, True])

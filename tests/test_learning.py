@@ -87,7 +87,7 @@ def test_two_quantities_in_one_column_each_get_a_scale():
     seen = both([2, 0.1]) + (np.random.default_rng(0).standard_normal((25, 2)) * [0.3, 3e-9]).ravel()
     result = learn(seen, both, [(0, 5), (0, 1)])
     assert holds(result, [2, 0.1])
-    assert_allclose(result.errors.sigma[:2], [0.3, 3e-9], rtol=0.3)
+    assert_allclose(getattr(result.errors, "model", result.errors).sigma[:2], [0.3, 3e-9], rtol=0.3)
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,7 @@ def test_the_fit_is_that_of_the_likelihood_and_the_posterior_agrees(name, tmp_pa
     assert whole.reliable and (abs(np.median(whole.sample(2000, 0), 0) - theta) < 0.35 * stderr).all()
     assert_allclose(whole.stderr, stderr, rtol=0.17)
     assert_allclose(*(np.diff(each.band(prediction=True), axis=0).mean() for each in (whole, result)), rtol=0.1)
-    assert len(result.plot("residuals").axes) == len(result.plot().axes) == 3
+    assert len(result.plot("residuals").axes) == 4 and len(result.plot().axes) == 3
 
 
 @pytest.mark.parametrize("name", ["below", "combined", "totals", "normal totals", "covariance"])

@@ -71,6 +71,7 @@ class Bands:
             NewValues(ledger, draws, models, flat),
         )
         self.scatters = self.emulator.plane.runs > 0  # whether single runs scatter round the expected output
+        self._learned = ledger.plan.errors.learned if ledger.plan.errors else ()
         self._modelled = [not model.traits.simulated for model in models or ()] or [False] * len(self._outputs.layout)
         self._unexplained = (
             0.0 if all(self._modelled) else _unexplained(ledger, self._outputs, self.emulator, self._unit)
@@ -102,9 +103,8 @@ class Bands:
         ends = np.array(self._closed_form(level) if closed else self._drawn(level, observed=True))
         for columns, drawn in new_observations(self.errors, self.emulator, np.random.default_rng(1)):
             ends[:, columns] = central(drawn, level)
-        learned = self.errors.stated.learned if self.errors.stated else ()
         for found, series, places in zip(
-            learned, self._outputs.data.series, self._outputs.parts(np.arange(ends.shape[1]))
+            self._learned, self._outputs.data.series, self._outputs.parts(np.arange(ends.shape[1]))
         ):
             if found and not ((series.values < 0).any() or (self.emulator.expected[places] < 0).any()):
                 ends[:, places] = ends[:, places].clip(0)

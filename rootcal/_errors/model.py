@@ -54,7 +54,7 @@ class _Values:
 
     def __repr__(self) -> str:
         "Return the call that makes this model, which can be pasted."
-        values = {name: value for name, value in vars(self).items() if name in self.arguments or name not in self.kinds}
+        values = {name: value for name, value in vars(self).items() if value is not None or name != "covariance"}
         return f"{type(self).__name__}({', '.join(f'{name}={_as_code(value)}' for name, value in values.items())})"
 
     @property
