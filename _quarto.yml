@@ -39,6 +39,7 @@ website:
           - guides/choosing.ipynb
       - section: How to
         contents:
+          - guides/what_if.ipynb
           - guides/csv.ipynb
           - guides/arrays.ipynb
           - guides/rows.ipynb
@@ -80,6 +81,7 @@ website:
           - guides/reference.ipynb
           - reference/calibrating.ipynb
           - reference/results.ipynb
+          - reference/predictions.ipynb
           - reference/study.ipynb
           - reference/methods.ipynb
           - reference/errors.ipynb
@@ -153,6 +155,7 @@ website:
               - data/timeline.ipynb
               - data/observations.ipynb
               - data/outputs.ipynb
+              - data/forms.ipynb
               - data/target.ipynb
               - data/inputs.ipynb
               - data/table_row.ipynb
@@ -183,6 +186,7 @@ website:
               - emulator/vector_kriging.ipynb
               - emulator/regression.ipynb
               - emulator/nearby.ipynb
+              - emulator/kriged_outputs.ipynb
               - emulator/outputs.ipynb
           - section: The record
             contents:
@@ -194,6 +198,7 @@ website:
               - record/scoring.ipynb
               - record/learning.ipynb
               - record/reuse.ipynb
+              - record/fixing.ipynb
               - record/run_tables.ipynb
               - record/sameness.ipynb
               - record/writer.ipynb
@@ -208,6 +213,7 @@ website:
               - draws/new_values.ipynb
               - draws/bands.ipynb
               - draws/dependent.ipynb
+              - draws/forecast.ipynb
           - section: Checks
             contents:
               - checks/check.ipynb
@@ -227,16 +233,28 @@ website:
               - checks/scales.ipynb
               - checks/patterns.ipynb
               - checks/error_bars.ipynb
+          - section: Predictions
+            contents:
+              - predict/predict.ipynb
+              - predict/design.ipynb
+              - predict/running.ipynb
+              - predict/emulation.ipynb
+              - predict/paths.ipynb
+              - predict/sensitivity.ipynb
+              - predict/checks.ipynb
           - section: The report
             contents:
               - report/result.ipynb
+              - report/prediction.ipynb
               - report/summary.ipynb
+              - report/layout.ipynb
               - report/summarise.ipynb
               - report/history.ipynb
               - report/reading.ipynb
               - report/goodness.ipynb
               - report/posterior.ipynb
               - report/plots.ipynb
+              - report/series_plots.ipynb
               - report/diagnostic_plots.ipynb
               - report/widgets.ipynb
           - section: Running
@@ -245,13 +263,15 @@ website:
               - drive/beginning.ipynb
               - drive/study.ipynb
               - drive/driver.ipynb
-              - drive/job.ipynb
-              - drive/signals.ipynb
-              - drive/generators.ipynb
-              - drive/workers.ipynb
-              - drive/processes.ipynb
-              - drive/executors.ipynb
-              - drive/cluster.ipynb
+              - running/queue.ipynb
+              - running/loop.ipynb
+              - running/job.ipynb
+              - running/signals.ipynb
+              - running/generators.ipynb
+              - running/workers.ipynb
+              - running/processes.ipynb
+              - running/executors.ipynb
+              - running/cluster.ipynb
               - drive/calibrate.ipynb
           - section: The package
             contents:

@@ -45,6 +45,7 @@ _SETTINGS: Stored = {
     "reused": 0,
     "code": None,
     "columns": None,
+    "predicts": False,
 }
 _OPTIONS: dict[str, Stored] = {
     "auto": {"subset": False},

@@ -232,7 +232,7 @@ def test_import_is_light():
     assert not {"matplotlib", "ipywidgets", "IPython", "pandas", "tqdm", "loky", "nbdev", "fastcore"} & set(loaded)
 
 
-@pytest.mark.parametrize(("module", "unwanted"), [("rootcal", "numpy"), ("rootcal._drive.workers", "scipy")])
+@pytest.mark.parametrize(("module", "unwanted"), [("rootcal", "numpy"), ("rootcal._running.workers", "scipy")])
 def test_the_package_and_a_worker_start_with_little(module, unwanted):
     code = f"import sys, {module}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()

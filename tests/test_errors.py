@@ -302,7 +302,7 @@ def test_samples_keep_the_correlation_the_bounds_and_the_kinds():
 
 
 @pytest.mark.parametrize(
-    ("method", "bounds", "advice"), [("auto", (1, 2), "posterior=True"), ("root", (1.1, 1.5), r"result\.sample")]
+    ("method", "bounds", "advice"), [("auto", (1, 2), "posterior=True"), ("root", (1.1, 1.5), r"result\.predict")]
 )
 @usually
 def test_a_band_that_is_far_from_linear_says_so_with_advice_that_can_be_taken(method, bounds, advice):

@@ -76,9 +76,10 @@ def test_persistent_errors_are_noticed_without_names(observed):
     assert "correlated" in codes(run(lambda theta: np.full(observed.shape, theta[0]), observed, [(-5, 9)]))
 
 
-def test_each_well_has_a_line_of_its_own():
-    model = next(line for line in level_of(LONG).plot().axes[0].lines if line.get_label() == "model")
-    assert np.isnan(model.get_ydata()).sum() == 3 and (model.get_xdata()[:40] == DAYS).all()
+def test_each_well_has_a_panel_of_its_own():
+    axes = level_of(LONG).plot().axes[:-2]
+    assert [axis.get_title() for axis in axes] == list(LONG.index.unique("well"))
+    assert all((line.get_xdata() == DAYS).all() for axis in axes for line in axis.lines if line.get_label() == "model")
 
 
 KEPT = np.sort(np.random.default_rng(1).choice(40, 25, replace=False))

@@ -249,7 +249,7 @@ def test_a_default_cluster_loses_two_workers_to_a_bad_run_and_says_when_none_is_
                 log.write(".")
             os._exit(1)
 
-    monkeypatch.setattr("rootcal._drive.cluster._QUIET", 1)
+    monkeypatch.setattr("rootcal._running.cluster._QUIET", 1)
     with default_cluster(n_workers=2, threads_per_worker=2) as cluster, Client(cluster) as client:
         result = run(closure(crash), executor=client, initial=[[1, 1], [4, 0], [3, 1]], batch=4, noisy=False, budget=8)
         died = [each.id for each in result.history if "died" in str(each.reason)]
@@ -257,7 +257,7 @@ def test_a_default_cluster_loses_two_workers_to_a_bad_run_and_says_when_none_is_
         client.wait_for_workers(2)
         cluster.scale(0)
         wait_for(lambda: not client.nthreads())
-        monkeypatch.setattr("rootcal._drive.cluster._ABANDON", 3)
+        monkeypatch.setattr("rootcal._running.cluster._ABANDON", 3)
         with pytest.warns(UserWarning, match="no workers"), pytest.raises(BrokenExecutor, match="no workers"):
             run(closure(), executor=client, batch=4)
 

@@ -27,6 +27,7 @@ TYPES = {
     "options": "keywords",
     "output": "like observed, or None",
     "expected": "array or dict",
+    "draws": "array or dict",
     "values": "array, dict or None",
     "theta": "dict or array",
     "x": "a row, or None",

@@ -30,19 +30,19 @@ class Finding:
 class Check:
     "A test of a result, with what its failure means."
 
-    test: Callable[[Case], Finding | None]
+    test: Callable[[Any], Finding | None]  # of a `Case`, or of the like for a prediction
     code: str  # it ends the warning, and heads its entry under Troubleshooting; it never changes its meaning
     serious: bool = True  # whether failing makes the result unreliable
     hidden_by: tuple["Check", ...] = ()  # causes of which this is only a symptom
     more_runs: bool = False  # whether its advice is more runs, so that `early_stop` waits for it
     of_ellipse: bool = False  # whether it doubts the shape of the error bars, which a posterior answers
 
-    def __call__(self, case: Case) -> Finding | None:
+    def __call__(self, case: Any) -> Finding | None:
         "Return its finding if it fails."
         found = None if self.of_ellipse and case.posterior else self.test(case)
         return found if found and found.failed else None
 
 
-def check(code: str, **meaning: Any) -> Callable[[Callable[[Case], Finding | None]], Check]:
+def check(code: str, **meaning: Any) -> Callable[[Callable[[Any], Finding | None]], Check]:
     "Turn a function into a `Check`. The keywords are the fields of that class."
     return lambda test: Check(test, code, **meaning)

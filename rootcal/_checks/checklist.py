@@ -6,6 +6,9 @@
 __all__ = ['CHECKS', 'SERIOUS', 'ADVISORY', 'posterior_advice', 'warnings_of', 'may_stop']
 
 # %% ../../nbs/checks/checklist.ipynb #7a01a115
+from collections.abc import Sequence
+from typing import Any
+
 from .._base import one_thread
 from rootcal._checks import (
     calls,
@@ -61,9 +64,9 @@ def posterior_advice(plan: Plan) -> str:
     return "Call again with posterior=True and reuse=result to get the whole posterior."
 
 
-def warnings_of(case: Case) -> dict[str, str]:
-    "Return the text of each warning that the case earns, by code."
-    failed, found = {each: finding for each in CHECKS if (finding := each(case))}, dict[str, str]()
+def warnings_of(case: Any, checks: Sequence[Check] = CHECKS) -> dict[str, str]:
+    "Return the text of each warning that the case earns from these `checks`, by code."
+    failed, found = {each: finding for each in checks if (finding := each(case))}, dict[str, str]()
     for each, finding in failed.items():
         if not any(cause in failed for cause in each.hidden_by):
             more = posterior_advice(case.plan) if each.of_ellipse else ""

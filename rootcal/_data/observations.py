@@ -51,15 +51,15 @@ def check_size(what: str, size: int, unit: str = "values") -> None:
         raise ValueError(f"{what} has {size:,} {unit}; the limit is {MAX_OUTPUTS:,}. Thin or aggregate them")
 
 
-def _read_series(observed: Any) -> list[Series]:
-    named, rows = by_name(observed, "observed"), label_columns(observed)
+def _read_series(observed: Any, what: str) -> list[Series]:
+    named, rows = by_name(observed, what), label_columns(observed)
     if named is None:
-        return [Series.of(None, observed, "observed")]
+        return [Series.of(None, observed, what)]
     series = []
     for name, part in named.items():
         if name not in [level.name for level in rows.levels]:
             try:
-                found = Series.of(name, part, title("observed", name))
+                found = Series.of(name, part, title(what, name))
             except ShapeError as error:
                 plain = not is_table(observed) or "Censored" in str(error)
                 raise ValueError(str(error) if plain else f"{error}. {_ADVICE}") from None
@@ -98,12 +98,22 @@ class Observations:
         self.gaps = sum(int(np.isnan(s.values).sum()) for s in series if not np.isnan(s.values).all())
 
     @classmethod
+    def read(cls, value: Any, what: str, rows: int = 0) -> Self:
+        "Return the series in `value`, with their labels and no weights. Messages call it `what`."
+        given, value = value, as_one_table(value)
+        series, table, library = _read_series(value, what), is_table(value), library_of(value)
+        columns = Axis.of(value.columns) if table and library == "pandas" else None
+        self = cls(series, [np.ones(())] * len(series), rows, table, columns, library)
+        self.old_index = Axis.of(given.index) if library == "pandas" and value is not given else None
+        return self
+
+    @classmethod
     def parse(cls, observed: Any, weights: Any = None, rows: int = 0) -> Self:
         "Check the user's arguments. `rows` is the length of `inputs`, or 0."
         check_size("observed", size_of(observed) - len(label_columns(observed).levels) * _length(observed))
         check_separator(observed)
-        given, observed = observed, as_one_table(observed)
-        series, table, library = _read_series(observed), is_table(observed), library_of(observed)
+        plain = cls.read(observed, "observed", rows)
+        series = plain.series
         for s in series:
             if np.isinf(s.values).any():
                 raise ValueError(
@@ -113,9 +123,6 @@ class Observations:
                 raise ValueError(f"inputs has {rows} rows, but {title('observed', s.name)} has shape {s.values.shape}")
         if all(np.isnan(s.values).all() for s in series):
             raise ValueError("observed holds no value: it is empty or all NaN")
-        columns = Axis.of(observed.columns) if table and library == "pandas" else None
-        plain = cls(series, [np.ones(())] * len(series), rows, table, columns, library)
-        plain.old_index = Axis.of(given.index) if library == "pandas" and observed is not given else None
         self = plain.weighted(_weights(plain, 1.0 if weights is None else weights))
         self.doubts, self.old_index = plain.doubts, plain.old_index
         if not self.count:
@@ -147,6 +154,11 @@ class Observations:
         outputs = self.split(np.arange(max(self.rows, 1) * width).reshape(-1, width), layout)
         by_row = [places.reshape(len(places), 1, -1) for places in outputs]
         return [places.repeat(s.values.size // places.size, 1).ravel() for s, places in zip(self.series, by_row)]
+
+    def by_repeat(self, values: Array, size: int) -> Array:
+        "Return `values`, in the shape of a series that has `size` outputs, as (repeats, size)."
+        rows = max(self.rows, 1)
+        return values.reshape(rows, -1, size // rows).swapaxes(0, 1).reshape(-1, size)
 
     def without(self, labels: set[int]) -> Self:
         "Return these data, with the series of those numbers as labels of the others, and with no weight."

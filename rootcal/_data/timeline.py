@@ -260,6 +260,14 @@ class Timeline:
         label = clock.times[along] if clock.level else None
         return cls(chain, time / step, label, name.strip(), unit, doubt, faulty, float(step * days))
 
+    def to_next_gap(self, used: Array) -> Array:
+        "Return how many values lie between each one and the next of its chain that is not `used`, or else its end."
+        order, steps = self.order()
+        places, found = np.arange(len(order)), np.empty(len(order))
+        stops = ~np.roll(used.ravel()[order], -1) | np.roll(np.isinf(steps), -1)
+        found[order] = np.minimum.accumulate(np.where(stops, places, len(order))[::-1])[::-1] - places
+        return found
+
     def order(self, kept: Array | None = None) -> tuple[Array, Array]:
         """Return the places of the `kept` values, chain after chain in order of time, and the steps to each from the
         last.

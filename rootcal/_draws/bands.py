@@ -6,6 +6,7 @@
 __all__ = ['Ends', 'Bands']
 
 # %% ../../nbs/draws/bands.ipynb #d8e980bd
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from .._base import Array
 from .dependent import new_observations
 from .draws import Draws, central
 from .expected import emulator_of, safe_unit
+from .forecast import Forecast
 from .new_values import NewValues
-from .._emulator.outputs import AT_ONCE, Emulator
+from .._emulator.kriged_outputs import AT_ONCE, path_scores
+from .._emulator.outputs import Emulator
 from .._errors.model import Model
 from .._record.ledger import Ledger
 
@@ -62,26 +65,23 @@ class Bands:
     "The bands of one result. `models` are its fitted error models, one for each series."
 
     def __init__(self, ledger: Ledger, draws: Draws, expected: Any, models: list[Model] | None) -> None:
-        self.draws, self._outputs, self._unit = draws, _Outputs(ledger), safe_unit(ledger)
-        flat = self._outputs.joined(
-            [expected if name is None else expected[name] for name in ledger.observations.names]
-        )
+        self.draws, self.outputs, self.unit = draws, _Outputs(ledger), safe_unit(ledger)
+        flat = self.outputs.joined([expected if name is None else expected[name] for name in ledger.observations.names])
         self.emulator, self.errors = (
-            emulator_of(ledger, draws, flat, self._unit),
+            emulator_of(ledger, draws, flat, self.unit),
             NewValues(ledger, draws, models, flat),
         )
+        self._ledger = ledger
         self.scatters = self.emulator.plane.runs > 0  # whether single runs scatter round the expected output
         self._learned = ledger.plan.errors.learned if ledger.plan.errors else ()
-        self._modelled = [not model.traits.simulated for model in models or ()] or [False] * len(self._outputs.layout)
-        self._unexplained = (
-            0.0 if all(self._modelled) else _unexplained(ledger, self._outputs, self.emulator, self._unit)
-        )
+        self.modelled = [not model.traits.simulated for model in models or ()] or [False] * len(self.outputs.layout)
+        self._unexplained = 0.0 if all(self.modelled) else _unexplained(ledger, self.outputs, self.emulator, self.unit)
 
     def are_rough(self) -> bool:
         "Say whether the emulator's own error spoils a band that was made. One too narrow to see does not matter."
         error, allowed = self.emulator.doubts()
-        widest = [np.full(part.shape, np.nanmax(part, initial=0)) for part in self._outputs.parts(allowed)]
-        return bool((error > np.maximum(allowed, self._outputs.joined(widest) / 2)).any())
+        widest = [np.full(part.shape, np.nanmax(part, initial=0)) for part in self.outputs.parts(allowed)]
+        return bool((error > np.maximum(allowed, self.outputs.joined(widest) / 2)).any())
 
     def of_expected(self, level: float) -> Ends:
         "Return the band of the expected output."
@@ -89,36 +89,65 @@ class Bands:
             return self._drawn(level, observed=False)
         emulator = self.emulator
         half = stdtrit(self.draws.dof, (1 + level) / 2) * emulator.deviation
-        return self._unit * np.maximum(emulator.moved(-half), emulator.floor), self._unit * emulator.moved(half)
+        return self.unit * np.maximum(emulator.moved(-half), emulator.floor), self.unit * emulator.moved(half)
 
     def of_runs(self, level: float) -> Ends:
         "Return the band in which single runs of a noisy simulator fall."
         mean, plane = self.emulator.expected, self.emulator.plane
         half = stdtrit(max(plane.runs - 1, 1), (1 + level) / 2) * plane.scatter
-        return self._unit * np.maximum(mean - half, self.emulator.floor), self._unit * (mean + half)
+        return self.unit * np.maximum(mean - half, self.emulator.floor), self.unit * (mean + half)
 
     def of_observation(self, level: float) -> Ends:
         "Return the band of a new observation."
-        closed = self.draws.is_ellipse or (self.scatters and not all(self._modelled))
+        closed = self.draws.is_ellipse or (self.scatters and not all(self.modelled))
         ends = np.array(self._closed_form(level) if closed else self._drawn(level, observed=True))
         for columns, drawn in new_observations(self.errors, self.emulator, np.random.default_rng(1)):
             ends[:, columns] = central(drawn, level)
-        for found, series, places in zip(
-            self._learned, self._outputs.data.series, self._outputs.parts(np.arange(ends.shape[1]))
-        ):
-            if found and not ((series.values < 0).any() or (self.emulator.expected[places] < 0).any()):
-                ends[:, places] = ends[:, places].clip(0)
+        if self.forecast.is_conditioned:
+            for columns, drawn in self.forecast.paths(self.draws.cloud, np.random.default_rng(1)):
+                ends[:, columns] = self.unit * central(drawn, level)
+        for index, places in enumerate(self.outputs.parts(np.arange(ends.shape[1]))):
+            ends[:, places] = ends[:, places].clip(self.least(index))
         return ends[0], ends[1]
+
+    def least(self, index: int) -> float:
+        "Return 0 for a series whose errors were learned and which is never negative, and otherwise minus infinity."
+        expected, data = self.outputs.parts(self.emulator.expected)[index], self.outputs.data.series[index].values
+        is_learned = index < len(self._learned) and self._learned[index]
+        return 0 if is_learned and not ((data < 0).any() or (expected < 0).any()) else -np.inf
+
+    def excess_error(self, index: int) -> Array:
+        "Return the standard deviation, at each value of one series, of the errors that no model or run explains."
+        return np.asarray(np.sqrt(self._unexplained) / self.errors.weights(index))
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        "The regression that draws single runs, for the series whose new values scatter as runs do."
+        outputs, data, series = self.outputs, self.outputs.data, range(len(self.modelled))
+        wanted = [np.full(self.errors.weights(i).shape, self.scatters and not self.modelled[i]) for i in series]
+        excess = outputs.joined([np.nan_to_num(self.excess_error(i)) for i in series])
+        runs = self._ledger.runs(increments=False).in_units_of(self.unit)
+        seen, age = np.full((2, len(excess)), np.nan)
+        for i, places in enumerate(data.places(outputs.layout)):
+            if self._ledger.plan.simulated and wanted[i].any() and not outputs.layout[i]:
+                seen[places] = np.where(data.used[i], data.series[i].values, np.nan).ravel()
+                age[places] = data.timeline(i, False).to_next_gap(data.used[i])
+        return Forecast(runs, self.emulator.point, outputs.joined(wanted) > 0, seen, age, excess)
+
+    def expected_paths(self, columns: Array) -> Array:
+        "Return these expected outputs at each of the draws, as whole paths (N, c)."
+        emulator = self.emulator
+        drawn = emulator.at(self.draws.cloud, columns)
+        if self.scatters:  # the outputs were smoothed, and have an error of their own
+            drawn += np.asarray(emulator.plane.error)[columns] * path_scores(len(drawn), 1)
+        return np.maximum(drawn, emulator.floor[columns]) if self.scatters else drawn
 
     def _drawn(self, level: float, *, observed: bool) -> Ends:
         emulator, rng = self.emulator, np.random.default_rng(0)
         ends = np.empty((2, len(emulator.expected)))
-        for index, places in enumerate(self._outputs.parts(np.arange(len(emulator.expected)))):
+        for index, places in enumerate(self.outputs.parts(np.arange(len(emulator.expected)))):
             for part in (slice(start, start + AT_ONCE) for start in range(0, places.size, AT_ONCE)):
-                drawn = emulator.at(self.draws.cloud, columns := places.ravel()[part], rng)
-                if self.scatters:  # the outputs were smoothed, and have an error of their own
-                    blur = np.asarray(emulator.plane.error)[columns] * rng.standard_normal(drawn.shape)
-                    drawn = np.maximum(drawn + blur, emulator.floor[columns])
+                drawn = self.expected_paths(columns := places.ravel()[part])
                 if observed:
                     drawn = self.errors.model(index, part, len(drawn)).marginal.at_score(
                         drawn, rng.standard_normal(drawn.shape)
@@ -129,24 +158,24 @@ class Bands:
     def _new_observation(self, index: int, places: Array) -> tuple[Any, Any]:
         "Return the distribution of a new value of one series, and the least that it can be."
         emulator, mean = self.emulator, self.emulator.expected[places]
-        if self._modelled[index]:
+        if self.modelled[index]:
             distribution = self.errors.model(index, np.arange(mean.size).reshape(mean.shape)).distribution(mean)
             return distribution, distribution.support()[0]
-        variance = self._unexplained / self.errors.weights(index) ** 2
+        variance = self.excess_error(index) ** 2
         if self.scatters:  # then a series that was not observed at all has an error too
             variance = np.nan_to_num(variance) + np.asarray(emulator.plane.scatter)[places] ** 2
-        positive = self.scatters and not (self._outputs.data.series[index].values < 0).any()
+        positive = self.scatters and not (self.outputs.data.series[index].values < 0).any()
         return errors.Normal(np.sqrt(variance) + 1e-300).distribution(mean), emulator.floor[
             places
         ].min() if positive else -np.inf
 
     def _closed_form(self, level: float) -> Ends:
-        low, high = np.array(self.of_expected(level)) / self._unit
+        low, high = np.array(self.of_expected(level)) / self.unit
         tail = ndtr(-stdtrit(self.draws.dof, (1 + level) / 2))  # widened, since the error's size is an estimate too
-        for index, places in enumerate(self._outputs.parts(np.arange(len(low)))):
+        for index, places in enumerate(self.outputs.parts(np.arange(len(low)))):
             mean, (distribution, least) = self.emulator.expected[places], self._new_observation(index, places)
             with np.errstate(over="ignore"):
                 below, above = (mean - distribution.ppf(tail)).clip(0), (distribution.isf(tail) - mean).clip(0)
             low[places] = np.maximum(mean - np.hypot(mean - low[places], below), least)
             high[places] = np.minimum(mean + np.hypot(high[places] - mean, above), distribution.support()[1])
-        return self._unit * low, self._unit * high
+        return self.unit * low, self.unit * high

@@ -7,7 +7,7 @@ __all__ = ['Draws', 'truncated_t', 'Ellipse', 'central', 'Sample', 'draws_of']
 
 # %% ../../nbs/draws/draws.ipynb #75550c38
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
@@ -29,6 +29,7 @@ class Draws(ABC):
     space: Parameters
     theta: Array  # the answer, in the user's units
     spread: Spread  # its error bars
+    picked: Array | slice = field(default_factory=lambda: slice(None), kw_only=True)  # which of them `cloud` holds
 
     is_ellipse: ClassVar[bool]  # whether they follow `spread`, so that a band has a closed form
 
@@ -101,7 +102,7 @@ class Ellipse(Draws):
 
     @cached_property
     def cloud(self) -> Array:
-        return self.points(DRAWS, np.random.default_rng(0))
+        return self.points(DRAWS, np.random.default_rng(0))[self.picked]
 
     @property
     def covariance(self) -> Array:
@@ -132,11 +133,11 @@ class Sample(Draws):
 
     @property
     def cloud(self) -> Array:
-        return self.posterior.draws
+        return self.posterior.draws[self.picked]
 
     def unknowns(self, series: int) -> dict[str, Array]:
         pairs = zip(self.posterior.unknown_names, self.posterior.unknowns)
-        return {name: drawn for (owners, name), drawn in pairs if series in owners}
+        return {name: drawn[self.picked] for (owners, name), drawn in pairs if series in owners}
 
     @property
     def covariance(self) -> Array:

@@ -12,8 +12,9 @@ import numpy as np
 
 from .._base import Array, one_thread
 from .draws import Draws
-from .._emulator.nearby import Plane, noisy_plane, plane_at, slopes_across
-from .._emulator.outputs import Emulator, KrigedEmulator
+from .._emulator.kriged_outputs import KrigedOutputs
+from .._emulator.nearby import Plane, level_at, noisy_plane, plane_at, slopes_across
+from .._emulator.outputs import Emulator, JoinedEmulator, KrigedEmulator
 from .._posterior.stage import PosteriorStage
 from .._record.fits import fit_of, stage_of
 from .._record.ledger import Ledger
@@ -46,6 +47,12 @@ def expected_at(ledger: Ledger, fit: Fit) -> Array:
     if residual is not None and plan.errors is None:
         misses = residual.reshape(flat.shape) * ~exact / np.where(target.factor > 0, target.factor, np.nan)
         flat = np.where(target.factor > 0, target.mean - misses, flat)
+    lacking = np.isnan(flat)
+    if longer := ledger.covering(ledger.lacking_from_reused()):
+        flat = np.where(lacking, expected_at(longer, fit), flat)
+    elif lacking.any() and not (count.any() or ledger.noisy or plan.resampled):  # the run at the answer was shorter
+        runs, covariance = ledger.runs(increments=False), fit.spread.finite
+        flat = np.where(lacking, level_at(runs, fit.point, covariance).reshape(flat.shape), flat)
     return flat
 
 # %% ../../nbs/draws/expected.ipynb #821643f3
@@ -70,11 +77,16 @@ def emulator_of(ledger: Ledger, draws: Draws, expected: Array, unit: float) -> E
     point, spread = draws.space.point(draws.theta), draws.spread
     covariance = np.full((len(point),) * 2, np.nan) if spread.finite is None else spread.finite
     parts = point, expected / unit, _plane(ledger, point, spread, unit), covariance
-    if draws.is_ellipse:
-        return Emulator(*parts)
+    emulator = Emulator(*parts) if draws.is_ellipse else KrigedEmulator(*parts, _kriged(ledger))
+    if longer := ledger.covering(lacking := ledger.lacking_from_reused()):
+        return JoinedEmulator.of(emulator, emulator_of(longer, draws, expected, unit), lacking)
+    return emulator
+
+
+def _kriged(ledger: Ledger) -> KrigedOutputs:
     with one_thread():
         stage = stage_of(ledger)
         assert isinstance(stage, PosteriorStage)
         model = stage.metamodel(fit_of(ledger))
     outputs = model.runs.outputs[model.used].clip(-1e100, 1e100)
-    return KrigedEmulator(*parts, model.krige, outputs, model.depths[model.used] < 1, model.logs)
+    return KrigedOutputs(model.krige, outputs, model.depths[model.used] < 1, model.logs)

@@ -18,9 +18,9 @@ from .._base import Array, one_thread, whole
 from .._data.inputs import Inputs
 from .._data.observations import Observations
 from .calibrate import calibrate
-from .job import wanted_by
 from .._emulator.vector_kriging import VectorKriging, principal_directions
 from .._record.ledger import Ledger
+from .._running.job import wanted_by
 from .._search.contract import Evidence
 from .._search.vector.root_finding import VectorRootFinding
 from .._search.vector.sample import spread_order

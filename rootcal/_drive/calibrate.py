@@ -10,54 +10,19 @@ import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
-from .._base import whole, within
+from .._base import whole
 from .._checks.case import Stop
-from .driver import Driver
-from .executors import choose_runner
-from .job import same_folder_after, wanted_by
-from .signals import uninterrupted
+from .driver import StudyDriver
 from .study import Study
-from .workers import Runner
 from .._report.result import Result
 from .._report.summarise import summarise
+from .._running.executors import choose_runner
+from .._running.job import wanted_by
+from .._running.loop import drive
 from .._search.contract import Method
-
-# %% ../../nbs/drive/calibrate.ipynb #132eb5d2
-def _drive(driver: Driver, runner: Runner, bar: Any) -> None:
-    "Keep the runner full until the study has no more runs."
-    news = True  # the study can have no new run until one has ended
-    try:
-        while True:
-            while news and runner.has_room:
-                if (job := driver.next_job()) is None:
-                    news = False
-                else:
-                    if bar is not None and (stage := driver.stage):
-                        bar.set_description(stage, refresh=not bar.desc.startswith(stage))
-                    runner.start(job)
-            if not runner.busy:
-                return
-            for job, report in runner.finished():
-                with uninterrupted():
-                    driver.record(job.id, report)
-                news = True
-                if bar is not None:
-                    bar.update()
-    except (KeyboardInterrupt, SystemExit, RuntimeError):
-        with suppress(RuntimeError, ValueError):  # the journal or the runner may be what failed
-            for job, report in runner.finished(wait=False):
-                if not report.outcome.failed:
-                    driver.record(job.id, report)
-        raise
-
-
-def _progress_bar(done: int, budget: int) -> Any:
-    from tqdm.auto import tqdm  # in a notebook this loads ipywidgets, so it waits until it is wanted
-
-    return tqdm(total=max(int(budget), done), initial=done, unit="run", leave=False)
 
 # %% ../../nbs/drive/calibrate.ipynb #07a7bf66
 def calibrate(
@@ -151,9 +116,7 @@ def calibrate(
         Whether to show a progress bar.
     """
     wanted, workers = wanted_by(simulate, inputs is not None), whole("workers", workers, 1)
-    if timeout is not None:
-        within("timeout", timeout, 1e-3)
-    open_runner = choose_runner(workers, executor, timeout and float(timeout), batch, asynchronous)
+    open_runner = choose_runner(workers, executor, timeout, batch, asynchronous)
     parallel = workers > 1 or executor is not None
     if noisy is None and wanted & {"rng", "seed"}:
         noisy = True
@@ -179,18 +142,14 @@ def calibrate(
                 posterior=posterior,
             )
         )
-        driver = Driver(study, simulate, wanted)
+        driver = StudyDriver(study, simulate, wanted)
         if parallel and batch is None and not asynchronous:
             warnings.warn(
                 "some steps have fewer runs than workers; set batch, or asynchronous=True, to keep them all busy",
                 stacklevel=2,
             )
         try:
-            stack.enter_context(same_folder_after())
-            runner = stack.enter_context(closing(open_runner(driver.task(copied=parallel))))
-            _drive(
-                driver, runner, stack.enter_context(_progress_bar(driver.ledger.ended, budget)) if progress else None
-            )
+            drive(driver, open_runner, parallel=parallel, progress=progress)
         except (KeyboardInterrupt, BrokenExecutor) as error:
             if not driver.ledger.works:
                 raise

@@ -35,6 +35,9 @@ class Dependence(Protocol):
     def given(self, used: Array, seen: Array) -> tuple[Array, Array]:
         "Return the mean and the variance of the errors that are not `used`, given draws (N, k) of the `needed` ones."
 
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        "Return joint draws (count, n) of the errors."
+
 # %% ../../nbs/errors/dependence.ipynb #8ecf4313
 def correlation_of(matrix: Array) -> Array:
     "Return the correlations of this covariance matrix."
@@ -90,6 +93,16 @@ class Covariance:
                 weights = np.linalg.solve(correlation[:k, :k], correlation[:k, k:])
                 z[:, gaps], variance[gaps] = z[:, known] @ weights, 1 - (weights * correlation[:k, k:]).sum(0)
         return z[:, ~used], variance[~used].clip(0)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        z = np.empty((count, len(self.rows)))
+        for members in self._blocks():
+            with np.errstate(all="ignore"):
+                correlation = np.nan_to_num(self._among(self.rows[members]))
+            z[:, members] = rng.multivariate_normal(
+                np.zeros(len(members)), correlation, count, check_valid="ignore", method="eigh"
+            )
+        return z
 
 # %% ../../nbs/errors/dependence.ipynb #44382135
 def persistence(rho: Any, steps: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._base import Array
+from .metamodel import Surrogate
 from .synthetic import Synthetic
 from .._search.contract import Fit, Spread
 from .._search.uncertainty import half_widths, invert
@@ -28,7 +29,7 @@ def covering(draws: Array, point: Array) -> Array:
     return np.asarray(np.where(np.eye(len(point)), 1, unit.T @ unit) * np.outer(size, size))
 
 
-def answer_of(model: Synthetic, draws: Array) -> Array:
+def answer_of(model: Surrogate, draws: Array) -> Array:
     """Return the median of the `draws`, or the nearest likely one if they bend round it.
 
     Against a bound, it is their peak.

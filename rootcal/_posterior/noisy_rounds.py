@@ -41,6 +41,14 @@ _RIVAL = 0.1  # other modes that hold less of the posterior only lengthen the in
 _UNEVEN = 1.4  # how far one parameter's variance may exceed what the posterior is widened for
 
 
+def _main_mode(model: Surrogate, posterior: Posterior) -> Array:
+    "Return the posterior's draws, or those of its largest mode if the others hold much of it."
+    if sum(posterior.modes[1:]) <= _RIVAL:
+        return posterior.draws
+    modes = modes_of(posterior.draws, model.log_density(posterior.draws))
+    return np.asarray(posterior.draws[modes == np.bincount(modes).argmax()])
+
+
 def _core(model: Synthetic, draws: Array) -> tuple[Array, Array]:
     "Return the mean and the covariance of the likelier `draws` in their largest mode."
     logs = model.log_density(draws)
@@ -158,14 +166,10 @@ class NoisyStage(PosteriorStage):
         return self._with_posterior(fit, model) if self.whole else tested(fit, model)
 
     def _with_posterior(self, fit: Fit, check: Synthetic) -> Fit:
-        "Return the search's answer stays, unless the posterior has found a better one far from it."
+        "Return `fit` with its posterior, whose median becomes the answer."
         model = self._metamodel(fit, self._widening(fit, check))
         fit = replace(fit, posterior=(posterior := self._posterior(model, check)))
-        low, high = np.quantile(posterior.draws, [0.025, 0.975], axis=0)
-        point = model.peak(posterior.draws)
-        here, there = model.log_density(np.array([fit.point, point]))
-        if ((low <= fit.point) & (fit.point <= high)).all() or there < here + 1:
-            return fit
+        point = answer_of(model, _main_mode(model, posterior))
         residual, _, noise = self._plane(point)
         return replace(fit, point=point, residual=residual, noise=noise)
 
@@ -175,10 +179,7 @@ class NoisyStage(PosteriorStage):
     def _synthetic_fit(self) -> Fit:
         "Return the answer that the synthetic likelihood gives."
         posterior = self._posterior(model := self._model(self._near), model)
-        draws = posterior.draws
-        if rival := sum(posterior.modes[1:]) > _RIVAL:
-            modes = modes_of(draws, model.log_density(draws))
-            draws = draws[modes == np.bincount(modes).argmax()]
+        draws, rival = _main_mode(model, posterior), sum(posterior.modes[1:]) > _RIVAL
         residual, jacobian, noise = self._plane(point := answer_of(model, draws))
         learned = posterior.fresh >= FRESH[0] and model.own_error(posterior.draws, 1) <= _MOST_OWN
         verdict = Verdict(

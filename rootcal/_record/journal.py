@@ -261,6 +261,8 @@ def read_ledger(path: str | os.PathLike[str]) -> Ledger:
         raise JournalError(f"there is no journal at {file}")
     if (found := read(file)) is None:
         raise JournalError(f"the journal {file} is empty")
+    if found[0].plan.predicts:
+        raise JournalError(f"the journal {file} holds a prediction: give it to the same call of result.predict")
     for number, outcome in waiting_runs(file, found[0]):
         found[0].end(number, outcome)
     return found[0]

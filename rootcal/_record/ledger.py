@@ -158,6 +158,24 @@ class Ledger:
         entries, fit = [e for e in self.entries if e.batch < batches], self.fit if batches == len(self.notes) else None
         return Ledger(self.plan, entries, self.notes[:batches], self.remarks, self.state, fit)
 
+    def lacking_from_reused(self) -> Array:
+        "Say which of a trial's outputs are missing from the reused run that has fewest, as those past its horizon are."
+        trials = np.flatnonzero(self._whole.values[: self.reused_trials]).tolist()
+        gaps = (np.isnan(self.flat_outputs(trial, increments=False)) for trial in trials)
+        return max(gaps, key=np.count_nonzero, default=np.zeros(self.target.mean.size, bool))
+
+    def covering(self, outputs: Array) -> "Ledger | None":
+        "Return a copy without the reused runs that lack all the marked `outputs`; None if it would have too few runs."
+        if not outputs.any():
+            return None
+        trials = np.flatnonzero(self._whole.values[: self.reused_trials]).tolist()
+        short = {trial for trial in trials if np.isnan(self.flat_outputs(trial, increments=False)[outputs]).all()}
+        entries = [replace(e, outcome=None) if e.trial in short else e for e in self.entries if e.repeats is None]
+        if self._whole.values.sum() - len(short) < 2 * (len(self.plan.parameters.free) + 1):
+            return None
+        entries = [replace(entry, id=number) for number, entry in enumerate(entries)]
+        return Ledger(replace(self.plan, noisy=self.noisy), entries, self.notes, self.remarks, self.state, self.fit)
+
     def without_residuals(self) -> Self:
         "Return this ledger, after freeing the memory that its residuals take."
         self._forget_residuals()
@@ -194,7 +212,8 @@ class Ledger:
         if self.works or not (points := self.failed_points):
             return False
         reasons = [entry.reason for entry in self.entries if entry.reason is not None]
-        return is_broken(reasons, points, self.plan.budget) or len(self.entries) >= self.plan.most_runs
+        begun = len(self.entries) - len(self.open) * self.plan.predicts  # a prediction plans all its runs at once
+        return is_broken(reasons, points, self.plan.budget) or begun >= self.plan.most_runs
 
     @property
     def given_up(self) -> bool:
@@ -282,6 +301,7 @@ class Ledger:
             self._points.values[numbers],
             lambda place: self.runs_of(numbers[place])[0].theta,
             lambda place: self.flat_outputs(numbers[place], increments),
+            self.reused_trials,
         )
 
     @cached_property

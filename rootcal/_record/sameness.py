@@ -88,6 +88,11 @@ _ROUNDING = 1e-4
 _FEWEST_PAIRS, _MOST_PAIRS, _BEYOND = 8, 40, 1.5
 
 
+def _beyond_horizon(stored: Entry, again: Entry) -> Array:
+    "Say which outputs the `stored` run lacks and its repeat has."
+    return np.asarray(np.isnan(np.asarray(stored.output)) & ~np.isnan(np.asarray(again.output)))
+
+
 class _Comparison:
     "The differences between outputs, in units of the errors of one study."
 
@@ -103,7 +108,8 @@ class _Comparison:
 
     def differ_unobserved(self, stored: Entry, again: Entry) -> bool:
         target, layout = self.ledger.target, self.ledger.layout or ()
-        flat = [np.nan_to_num(run.output) for run in (stored, again) if run.output is not None]
+        shared = ~_beyond_horizon(stored, again)
+        flat = [np.nan_to_num(run.output) * shared for run in (stored, again) if run.output is not None]
         parts = (self.ledger.observations.split(each, layout) for each in (*flat, target.repeats[stored.row or 0] == 0))
         return any((abs(old - new) > _ROUNDING * abs(old).max())[gaps].any() for old, new, gaps in zip(*parts))
 
@@ -129,6 +135,8 @@ class _Comparison:
         "Say how the runs of one batch differ from the stored ones that they are paired with, if that matters."
         batch, distances = [again for _, again in pairs], [self.distance(pair[0], *pair) for pair in pairs]
         exact = [place for place, (stored, _) in enumerate(pairs) if self.is_exact(stored, batch)]
+        if self.ledger.noisy and _beyond_horizon(*pairs[0]).any():  # a longer run draws other random numbers
+            exact = []
         worst = max((distances[place] for place in exact), default=0)
         if not exact and min(distances) > _BEYOND * self.scatter:
             worst = min(distances)

@@ -187,10 +187,15 @@ class Journal:
             stored, implied = found
             if stored.plan.inputs and stored.plan.inputs in digests:
                 plan = replace(plan, inputs=stored.plan.inputs)
+            if stored.plan.predicts != plan.predicts:
+                held = "a prediction" if stored.plan.predicts else "a calibration"
+                raise JournalError(f"the journal {self.path} holds {held}: name a new one")
+            if "reuse" in stored.remarks:  # its starting point may have come from earlier runs
+                left_out = left_out | {"initial"}
             if argument := difference(stored.plan, plan, left_out, implied):
                 raise JournalError(
                     f"the journal {self.path} holds a study that differs in {argument}. "
-                    "Use the same arguments, or a new journal with reuse= naming this one"
+                    f"Use the same arguments, or a new journal{'' if plan.predicts else ' with reuse= naming this one'}"
                 )
             self._state = len(stored.entries), len(stored.entries) - len(stored.open)
             self._unsaved = dict(waiting_runs(self.path, stored))

@@ -21,8 +21,9 @@ from .._likelihood.error_models import ErrorModels
 from .._likelihood.likelihood import Term
 from .._record.ledger import Ledger
 from .goodness import terms_at
-from .plots import MOST_SERIES, PLAIN, across, logarithmic, part_of
+from .plots import logarithmic
 from .posterior import prior_cdf
+from .series_plots import PLAIN, across, part_of
 from .widgets import BLUE, GREEN, GREY, ORANGE, Picture, legend, style
 from ..errors import Normal
 
@@ -52,6 +53,9 @@ def _autocorrelation(axis: Any, residual: Array, chain: Array) -> None:
     axis.set(xlabel="values apart", ylabel="autocorrelation", ylim=(min([-0.5, *found]), 1))
 
 # %% ../../nbs/report/diagnostic_plots.ipynb #85bdbce0
+_MOST_SERIES = 6
+
+
 def residuals(ledger: Ledger, expected: Any, estimates: Sequence[dict[str, float]]) -> Figure:
     data, layout, stated = ledger.observations, ledger.layout or (), ledger.plan.errors
     scaled = [not model.traits.simulated for model in stated.models] if stated else [False] * len(data.series)
@@ -61,7 +65,7 @@ def residuals(ledger: Ledger, expected: Any, estimates: Sequence[dict[str, float
     terms = terms_at(ledger, expected, ErrorModels(models, bool(stated and stated.shared and all(scaled))))
     parts = [part_of(expected, series).reshape(max(data.rows, 1), -1) for series in data.series]
     within = np.hstack([np.arange(part.size).reshape(part.shape) for part in parts]).ravel()
-    shown = [(index, term, model) for term, model in terms for index in term.series][:MOST_SERIES]
+    shown = [(index, term, model) for term, model in terms for index in term.series][:_MOST_SERIES]
     figure = pyplot.figure(FigureClass=Picture, figsize=(9.5, 2.7 * len(shown)), layout="constrained")
     rows = figure.subplots(len(shown), 4, squeeze=False, width_ratios=[1.5, 1, 1, 1])
     for axes, (index, term, model) in zip(rows, shown):
@@ -70,7 +74,7 @@ def residuals(ledger: Ledger, expected: Any, estimates: Sequence[dict[str, float
             axis.sharey(along)
             axis.tick_params(labelleft=False)
         found = _residuals_of(term, model)
-        x = across(along, series, data.timeline(index, layout[index]), parts[index].size, data.rows)[0]
+        x = across(along, data, series, data.timeline(index, layout[index]), parts[index].size)[0]
         residual, censored, look = found[own], term.side[own] != 0, {"color": BLUE, "ms": 5 if own.sum() < 200 else 1.5}
         for axis, at in ((along, x[within[term.places[own]]]), (against, model[own])):
             axis.plot(at[~censored], residual[~censored], ".", **look)

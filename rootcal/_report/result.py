@@ -6,20 +6,27 @@
 __all__ = ['Result']
 
 # %% ../../nbs/report/result.ipynb #a353d655
+import os
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base import Array, one_of, whole
+from .._base import Array, check_level, one_of, whole
 from .._draws.bands import Bands
 from .._legacy import todays_study
+from .._predict.design import chosen_draws
+from .._predict.predict import of_function, of_outputs
 from .._record import pickled
 from .._record.ledger import Ledger
+from .._record.plan import seed_from
 from .history import Record, Step, history_of, steps_of
+from .layout import COLUMNS
 from .posterior import named_draws
-from .summary import as_html, as_text
+from .prediction import Prediction, prediction_of
+from .summary import summary_of
 from .._search.contract import Posterior, Spread
 
 if TYPE_CHECKING:
@@ -153,7 +160,7 @@ class Result:
         """Return one row (low, high) for each parameter: a posterior's quantiles, or a confidence interval cut at the
         bounds.
         """
-        _check_level(level)
+        check_level(level)
         return self._draws.interval(level)
 
     def sample(
@@ -177,7 +184,7 @@ class Result:
 
         It covers gaps too, so NaN in the data asks for a forecast.
         """
-        _check_level(level)
+        check_level(level)
         self._check_spread("bands")
         bands = self._bands()
         low, high = bands.of_observation(level) if prediction else bands.of_expected(level)
@@ -185,15 +192,77 @@ class Result:
             warnings.warn(self._about_rough_bands(), stacklevel=2)
         return self._ledger.restored(low), self._ledger.restored(high)
 
-    def _bands(self) -> Bands:
-        return Bands(self._ledger, self._draws, self.expected, self._models)
+    def predict(
+        self,
+        simulate: Callable[..., Any] | None = None,
+        *,
+        budget: int | None = None,
+        prediction: bool = False,
+        seed: int | None = None,
+        workers: int = 1,
+        executor: Any = None,
+        journal: str | os.PathLike[str] | None = None,
+        timeout: float | None = None,
+        progress: bool = True,
+    ) -> Prediction:
+        """Carry the parameters' uncertainty through any function of them. Ctrl-C returns what the finished runs give.
+
+        Parameters
+        ----------
+        simulate
+            It takes `theta`, and any of `rng`, `seed` and `workdir`, and returns a number, an array, a dict or a
+            table. Left out: the calibrated outputs, at no cost in runs.
+        budget
+            The most calls of `simulate`. A smooth function is emulated from them; for a jumpy or stochastic one they
+            are the draws, and 100 are needed. Left out: ten for each parameter, from 30 to 200, or 200 if it is
+            stochastic.
+        prediction
+            Whether to draw what new observations would show, as in `band`. A series of `simulate` gets the errors of
+            the observed one that has its name.
+        seed
+            Give two scenarios the same one, and their draws are paired.
+        workers
+            How many local processes make the runs.
+        executor
+            A `concurrent.futures` executor or a Dask client that makes the runs instead.
+        journal
+            A file of this prediction's own, in which each run is kept. The same call resumes from it, and a larger
+            budget continues it.
+        timeout
+            Seconds after which a run is ended, and counts as failed.
+        progress
+            Whether to show a progress bar.
+        """
+        one_of("prediction", prediction, True, False)
+        self._check_spread("prediction")
+        if simulate is None:
+            bands = self._bands(chosen_draws(self._draws, seed := seed_from(seed)))
+            found = of_outputs(bands, seed, self._about_rough_bands(), prediction=prediction)
+        else:
+            running = {"workers": workers, "executor": executor, "journal": journal, "timeout": timeout}
+            errors = self._bands if prediction else None
+            found = of_function(simulate, self._draws, errors, budget=budget, seed=seed, progress=progress, **running)
+        return prediction_of(found, self._ledger, [] if self.reliable else self.warnings or [self.status])
+
+    def table(
+        self,
+        level: float = 0.95,  # That of the intervals
+    ) -> Any:
+        "Return a pandas DataFrame with the estimate of each parameter, its standard error and its interval."
+        import pandas as pd
+
+        names = pd.Index(self._ledger.plan.parameters.names, name="parameter", tupleize_cols=False)
+        return pd.DataFrame(np.column_stack([self.theta, self.stderr, self.interval(level)]), names, COLUMNS)
+
+    def _bands(self, draws: Draws | None = None) -> Bands:
+        return Bands(self._ledger, draws or self._draws, self.expected, self._models)
 
     def _about_rough_bands(self) -> str:
         if self._posterior:
             return (
                 "the runs say too little about some outputs, so their band is rough: raise the budget for a better one"
             )
-        advice = posterior_advice(self._ledger.plan) or "Run the simulator on result.sample() for a better one."
+        advice = posterior_advice(self._ledger.plan) or "Give the simulator to result.predict for a better one."
         return f"some outputs are far from linear across the intervals, so their band is rough. {advice}"
 
     def _check_spread(self, what: str) -> None:
@@ -217,12 +286,12 @@ class Result:
 
     def plot(
         self,
-        kind: str = "overview",  # "overview", "residuals", or "parameters" for their joint uncertainty
+        kind: str = "overview",  # "overview", "fit", "residuals", or "parameters" for their joint uncertainty
     ) -> "Figure":
         "Draw the fit and its bands against the data, the progress of the search, and the points that it ran."
-        from rootcal._report import diagnostic_plots, plots
+        from rootcal._report import diagnostic_plots, plots, series_plots
 
-        one_of("kind", kind, "overview", "residuals", "parameters")
+        one_of("kind", kind, "overview", "fit", "residuals", "parameters")
         if kind == "residuals":
             return diagnostic_plots.residuals(self._ledger, self.expected, self._estimates)
         if kind == "parameters":
@@ -231,6 +300,8 @@ class Result:
                 self._ledger, self.theta, self._draw(2000 if self._posterior else 1000, 0), bool(self._posterior)
             )
         bands = None if self._spread.covariance is None else self._bands()
+        if kind == "fit":
+            return series_plots.fit(self._ledger, self.expected, bands)
         return plots.overview(self._ledger, self.theta, self.expected, bands)
 
     def explore(self) -> Any:
@@ -260,10 +331,10 @@ class Result:
         return frame
 
     def __repr__(self) -> str:
-        return as_text(self)
+        return summary_of(self).as_text()
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        return summary_of(self).as_html()
 
     def __getstate__(self) -> dict[str, Any]:
         answer = {
@@ -286,6 +357,4 @@ class Result:
         )
 
 # %% ../../nbs/report/result.ipynb #8f18fe87
-def _check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, not {level!r}")
+#| exports

@@ -19,8 +19,8 @@ from .._draws.draws import draws_of
 from .._record.fits import fit_of
 from .._record.ledger import Ledger
 from .history import history_of, steps_of
+from .layout import counted
 from .result import Result
-from .summary import counted
 from .._search.contract import Fit, Spread
 from .._search.methods import name_in_use
 

@@ -22,6 +22,7 @@ import likelihoods
 import loky
 import numpy as np
 import posteriors
+import predictions
 import published
 import river
 import sloppy
@@ -397,6 +398,7 @@ if __name__ == "__main__":
             posterior,
             posterior_growth,
             stochastic,
+            predictions.predictions,
             pyabc,
             heuristics,
         )
