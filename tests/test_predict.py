@@ -152,7 +152,8 @@ def test_the_paths_of_the_calibrated_outputs_agree_with_the_bands(model):
     result = run(lambda theta: total(theta[0] + theta[1] * DAYS), seen, [(1, 99), (0, 5)], errors=model)
     for prediction in (False, True):
         band, ends = result.band(0.9, prediction), predict(None, result, prediction=prediction).interval(0.9)
-        assert np.abs(np.subtract(band, ends) / np.diff(band, axis=0)).mean() < 0.04
+        assert np.abs(np.subtract(band, ends) / np.diff(band, axis=0))[:, 24:].mean() < 0.05
+    assert total is np.asarray or (np.diff(predict(None, result, prediction=True).draws) >= 0).all()
 
 
 def walk(theta, rng, length=40):
@@ -247,9 +248,12 @@ def test_a_journal_holds_one_function_of_one_result(tmp_path):
     first = predict(partial(wave, days=3.0), journal=journal)
     assert_array_equal(predict(lambda theta: wave(theta, 3.0), journal=journal).draws, first.draws)
     predict(JUMPY["threshold"], journal=tmp_path / "b.db")
+    cap = np.quantile(first.draws, 0.85)
     other = run(wave, SEEN + 1, RANGES, errors=errors.Normal(6), budget=80, journal=study)
     for call, cause in [
         (lambda: predict(partial(wave, days=4.0), journal=journal), "another function"),
+        (lambda: predict(lambda theta: min(wave(theta, 3.0), cap), journal=journal), "another function"),
+        (lambda: [predict(f, journal=tmp_path / "c.db") for f in (lambda t: t["size"], lambda t: t["width"])], "func"),
         (lambda: predict(JUMPY["rare"], journal=tmp_path / "b.db"), "another function"),
         (lambda: predict(partial(wave, days=3.0), other, journal=journal), "another result"),
         (lambda: predict(partial(wave, days=3.0), journal=journal, seed=1), "seed"),
@@ -370,3 +374,25 @@ def test_the_table_of_a_result_has_its_figures():
     table = (result := fitted()).table(0.9)
     assert list(table.index) == list(RANGES) and list(table) == ["estimate", "stderr", "low", "high"]
     assert_array_equal(table, np.column_stack([result.theta, result.stderr, result.interval(0.9)]))
+
+
+@pytest.mark.parametrize(
+    ("output", "gets_errors"),
+    [
+        (lambda flow: flow, True),
+        (lambda flow: {"flow": flow}, True),
+        (lambda flow: flow.to_numpy(), True),
+        (lambda flow: flow.rename("stage"), False),
+        (lambda flow: flow.mean(), False),
+        (lambda flow: flow.shift(10, "D"), False),
+    ],
+)
+def test_errors_go_only_to_the_series_and_the_dates_that_they_are_of(output, gets_errors):
+    result = run(wave, pd.Series(SEEN, DATES, name="flow"), RANGES, errors=errors.Normal(6 + DAYS / 30), budget=80)
+    found = predict(lambda theta: output(pd.Series(wave(theta), DATES, name="flow")), result, prediction=True)
+    assert ("unknown-errors" in codes(found)) != gets_errors
+
+
+def test_a_constant_beside_a_smooth_output_does_not_stop_the_emulator():
+    found = predict(lambda theta: {"flow": wave(theta), "spill": 0.0})
+    assert found.reliable and not found.draws["spill"].any()

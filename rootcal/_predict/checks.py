@@ -53,7 +53,7 @@ def unknown_errors(case: PredictionCase) -> Finding | None:
         return None
     return Finding(
         f"The data's errors do not say how new observations of {listed(map(repr, case.without_errors))} would err, so "
-        "none were added. Give it the name and the length of an observed series, or leave prediction=True out."
+        "none were added. Give it the name and the labels of an observed series, or leave prediction=True out."
     )
 
 # %% ../../nbs/predict/checks.ipynb #c20f4d3e

@@ -61,7 +61,7 @@ class Ensemble:
         return np.array([reason not in (None, DISCARDED) for reason in self.reasons])
 
 # %% ../../nbs/predict/emulation.ipynb #491c4628
-_MISSED = 0.1  # of an output's spread
+_MISSED, _EXACT = 0.1, 0.002  # of an output's spread
 _MOST_KRIGED = 300  # runs
 _LONG = 10  # values: a shorter series may hold quantities of different kinds
 
@@ -71,7 +71,7 @@ def _negligible(outputs: Array, sizes: Sequence[int]) -> Array:
     found = []
     for part in np.split(outputs, np.cumsum(sizes)[:-1], axis=1):
         tops = np.nan_to_num(abs(part).max(0))
-        is_flat = (np.ptp(part, axis=0) <= 1e-9 * tops) & (part.shape[1] > 1)
+        is_flat = np.ptp(part, axis=0) <= 1e-9 * tops
         found.append(is_flat | np.isnan(part).any(0) | (tops < 1e-6 * tops.max(initial=0) * (len(tops) > _LONG)))
     return np.hstack(found)
 
@@ -79,10 +79,10 @@ def _negligible(outputs: Array, sizes: Sequence[int]) -> Array:
 def _is_followed(outputs: Array, misses: Array) -> Array:
     "Say which columns of the runs' `outputs` the emulator follows, given its `misses` of them."
     ordered, recurring = np.sort(outputs, 0), max(2, len(outputs) // 20)
-    is_piled = (ordered[recurring:] == ordered[:-recurring]).any(0)
+    size = np.where((ordered[recurring:] == ordered[:-recurring]).any(0), _EXACT, _MISSED) * outputs.std(0)
     quartiles = np.ptp(np.quantile(outputs, [0.25, 0.75], axis=0), axis=0)
-    is_close = np.sqrt(np.mean(misses**2, 0)) <= _MISSED * outputs.std(0)
-    return np.asarray(is_close & (np.quantile(abs(misses), 0.75, axis=0) <= _MISSED * quartiles) & ~is_piled)
+    is_close = np.sqrt(np.mean(misses**2, 0)) <= size
+    return np.asarray(is_close & (np.quantile(abs(misses), 0.75, axis=0) <= _MISSED * quartiles))
 
 
 def _kriged(z: Array, runs: Array, known: Array, exempt: Array) -> tuple[Array, Array]:

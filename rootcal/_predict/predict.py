@@ -23,7 +23,7 @@ from .._draws.draws import Draws
 from .checks import PredictionCase
 from .design import chosen_draws
 from .emulation import Ensemble, emulated
-from .paths import as_observed, calibrated_paths
+from .paths import as_observed, calibrated_paths, conditioned
 from .running import PredictionRuns
 from .._record.plan import MAX_BUDGET
 from .._running.executors import choose_runner
@@ -49,7 +49,7 @@ def of_outputs(bands: Bands, seed: int, rough: str, *, prediction: bool) -> Pred
     paths = calibrated_paths(bands, template_of(form), rng if prediction else None)
     case = PredictionCase(bands.draws.cloud, rough=rough * bands.are_rough())
     what = "new observations of the calibrated outputs" if prediction else "the calibrated outputs' expected values"
-    return Predicted(form, paths, case, f"The draws are {what}.", prediction and bands.forecast.is_conditioned)
+    return Predicted(form, paths, case, f"The draws are {what}.", prediction and bool(conditioned(bands)))
 
 # %% ../../nbs/predict/predict.ipynb #b99064c5
 def _default_budget(parameters: int, is_stochastic: bool) -> int:
@@ -108,4 +108,7 @@ def of_function(
     paths = [part.reshape(len(drawn), -1) for part in template.split(drawn, (False,) * len(template.series))]
     if bands:
         paths, case.without_errors = as_observed(bands(draws), template, paths, np.random.default_rng([queue.seed, 2]))
-    return Predicted(runs.form, paths, case, f"The draws are {'new observations ' * bool(bands)}of the given function.")
+    source = f"The draws are {'new observations ' * bool(bands)}of the given function."
+    if queue.resumed:
+        source += f" The journal held {queue.resumed} of its runs, which are wrong if a file that it reads has changed."
+    return Predicted(runs.form, paths, case, source)

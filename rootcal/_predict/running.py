@@ -7,7 +7,6 @@ __all__ = ['PredictionRuns']
 
 # %% ../../nbs/predict/running.ipynb #691d8f4f
 import os
-from collections import Counter
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -38,7 +37,8 @@ class PredictionRuns(RunQueue):
         super().__init__(plan, journal, Inputs(None, None))
         if self._journal:
             self._ledger = self._journal.resume(plan, {"seed"} if seed is None else set(), ())[0]
-        self.seed, self._test = self._ledger.plan.seed, -1
+        self.seed, self.resumed = self._ledger.plan.seed, sum(bool(run.outcome) for run in self.entries)
+        self._tests = set[int]()  # the open runs that test whether the function is the same
 
     @property
     def entries(self) -> list[Entry]:
@@ -70,16 +70,17 @@ class PredictionRuns(RunQueue):
         return JournalError(f"the journal {self._journal.path} holds a prediction of {what}: name a new one")
 
     def _begin_test(self) -> None:
-        ledger, worked = self._ledger, [(run, run.output.tobytes()) for run in self.entries if run.output is not None]
-        counts = Counter(output for _, output in worked)
-        if not (telling := [run for run, output in worked if counts[output] == 1]):
+        ledger, worked = self._ledger, [(run, run.output) for run in self.entries if run.output is not None]
+        if len({output.tobytes() for _, output in worked}) <= max(len(worked) / 2, 1):
             raise self._refusal("another function")
-        self._same, self._test = False, len(ledger.entries)
-        again = replace(telling[0], id=self._test, batch=len(ledger.notes), trial=None, outcome=None)
-        self._add([replace(again, repeats=telling[0].id)], Note())
+        sizes = np.array([[np.nansum(output), np.nanmax(output)] for _, output in worked])
+        extremes = [worked[place][0] for place in sorted({*sizes.argmin(0), *sizes.argmax(0)})]
+        again = [replace(run, repeats=run.id, batch=len(ledger.notes), trial=None, outcome=None) for run in extremes]
+        self._same, self._tests = False, set(range(len(ledger.entries), len(ledger.entries) + len(again)))
+        self._add([replace(run, id=number) for number, run in enumerate(again, len(ledger.entries))], Note())
 
     def _hand_out(self, count: int | None) -> list[Run]:
-        if self._ledger.hopeless or not (self._same or self._test in self._queue):
+        if self._ledger.hopeless or not (self._same or self._tests & self._queue.keys()):
             return []
         numbers = list(islice(self._queue, count))
         for number in numbers:
@@ -88,11 +89,13 @@ class PredictionRuns(RunQueue):
 
     def _record(self, number: int, outcome: Outcome) -> None:
         super()._record(number, outcome)
-        if number == self._test:
+        if number in self._tests:
             stored = self._ledger.entries[self._ledger.entries[number].repeats or 0].outcome
             assert stored and stored.output is not None
             again = outcome.output if outcome.labels == stored.labels else None
             if again is None or not np.allclose(again, stored.output, rtol=1e-9, atol=0, equal_nan=True):
                 raise self._refusal("another function")
-            self._same = True
-            self._keep_digest(self._digest)
+            self._tests.remove(number)
+            if not self._tests:
+                self._same = True
+                self._keep_digest(self._digest)

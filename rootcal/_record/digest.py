@@ -71,12 +71,14 @@ def _functions_in(text: str) -> list[ast.FunctionDef | ast.Lambda]:
 def _definitions(code: CodeType, file: str) -> list[ast.FunctionDef | ast.Lambda]:
     "Return the definitions in `file` that have the name and the first line of `code`."
     linecache.checkcache(file)
-    return [
+    found = [
         node
         for node in _functions_in("".join(linecache.getlines(file)))
         if getattr(node, "name", "<lambda>") == code.co_name
         and [*getattr(node, "decorator_list", ()), node][0].lineno == code.co_firstlineno
     ]
+    ends = {(line, column) for _, line, _, column in code.co_positions()}  # they tell the lambdas of one line apart
+    return [node for node in found if (node.end_lineno, node.end_col_offset) in ends] or found
 
 
 def _text(node: ast.FunctionDef | ast.Lambda) -> list[str]:

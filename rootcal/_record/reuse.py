@@ -120,8 +120,9 @@ def values_in(plan: Plan, source: Source) -> Iterator[Array]:
 
 
 def _theta(plan: Plan, source: Source, run: OldRun) -> Array:
-    if fault := plan.parameters.fault(theta := _values(plan, source, run)):
-        raise _Dropped(f"lie outside the bounds of {fault[0]!r}")
+    if fault := (space := plan.parameters).fault(theta := _values(plan, source, run)):
+        fixed = [name for name, low, high in zip(space.names, space.low, space.high) if low == high]
+        raise _Dropped(f"{'have another value' if fault[0] in fixed else 'lie outside the bounds'} of {fault[0]!r}")
     return theta
 
 

@@ -25,7 +25,7 @@ from .._predict.checks import CHECKS, coarseness
 from .._predict.predict import Predicted
 from .._predict.sensitivity import first_order
 from .._record.ledger import Ledger
-from .layout import COLUMNS, Summary, counted, figures
+from .layout import COLUMNS, Summary, figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -191,15 +191,18 @@ class Prediction:
 
 # %% ../../nbs/report/prediction.ipynb #112a2e3f
 def _about_the_draws(found: Predicted, ledger: Ledger, codes: Sequence[str]) -> list[str]:
-    case, lines = found.case, [found.source]
+    case, lines, models = found.case, [found.source], ledger.plan.errors.models if ledger.plan.errors else []
     if case.runs and not case.why_not_emulated:
-        runs = counted(int(case.runs.worked.sum()), "run")
-        lines.append(f"They come from an emulator of {runs}, which predicts each of those when it is left out.")
+        count = int(case.runs.worked.sum())
+        lines.append(
+            f"They come from an emulator of {count} runs, which predicts each of those when it is left out. A jump "
+            f"that affects under {max(2 / count, 0.01):.0%} of the draws could go unseen."
+        )
     elif case.runs and "coarse" not in codes:
         lines.append(coarseness(case))
     if found.is_conditioned:
         lines.append("Each path is the observed past, and a future that is conditioned on it.")
-    elif ledger.plan.simulated:
+    elif any(m.traits.simulated or m.traits.persistent or m.traits.totals for m in models):
         lines.append("They are not conditioned on the observed past: the data inform only their parameters.")
     return lines
 

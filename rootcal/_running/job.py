@@ -42,7 +42,8 @@ def wanted_by(simulate: Callable[..., Any], has_inputs: bool) -> set[str]:
         signature.bind(None, **dict.fromkeys(names))
     except TypeError as error:
         raise TypeError(
-            f"simulate must take theta first, and may name rng, seed, workdir and (with inputs) x: {error}"
+            f"simulate must take theta first, and may name rng, seed, workdir and (in a calibration with inputs) x: "
+            f"{error}. Give any other argument its value with functools.partial, or loop over its values inside"
         ) from None
     if has_inputs and "x" not in names:
         raise TypeError("inputs were given, so simulate must name an argument x after theta")
