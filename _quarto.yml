@@ -138,6 +138,11 @@ website:
               - posterior/synthetic.ipynb
               - posterior/intervals.ipynb
               - posterior/smoothing.ipynb
+          - section: Fields
+            contents:
+              - posterior/field_rounds.ipynb
+              - posterior/field_regression.ipynb
+              - posterior/field_draws.ipynb
           - section: Every search
             contents:
               - search/sites.ipynb
@@ -166,7 +171,10 @@ website:
               - space/bounds.ipynb
               - space/cuts.ipynb
               - space/priors.ipynb
+              - space/reading_priors.ipynb
               - space/tabulated.ipynb
+              - space/correlation.ipynb
+              - space/joint.ipynb
           - section: Error models
             contents:
               - errors/model.ipynb
@@ -225,6 +233,7 @@ website:
               - checks/groups.ipynb
               - checks/search.ipynb
               - checks/posterior.ipynb
+              - checks/fields.ipynb
               - checks/parameters.ipynb
               - checks/totals.ipynb
               - checks/limits.ipynb
@@ -255,6 +264,7 @@ website:
               - report/posterior.ipynb
               - report/plots.ipynb
               - report/series_plots.ipynb
+              - report/field_plots.ipynb
               - report/diagnostic_plots.ipynb
               - report/widgets.ipynb
           - section: Running

@@ -46,6 +46,7 @@ _SETTINGS: Stored = {
     "code": None,
     "columns": None,
     "predicts": False,
+    "is_field": False,
 }
 _OPTIONS: dict[str, Stored] = {
     "auto": {"subset": False},
@@ -171,6 +172,7 @@ def todays_study(old: Stored) -> Stored:
         "notes": list(map(_todays_note, old["notes"])),
         "state": re.sub(r', "migrated": (true|false)', "", state),  # a field that states no longer have
         "fit": old.get("fit"),
+        "matrices": old.get("matrices") or {},
         "remarks": old.get("remarks") or {},
     }
 

@@ -95,7 +95,7 @@ def misfit(case: Case) -> Finding | None:
         ):
             continue
         blur = np.broadcast_to(case.settled.plane.error, case.settled.plane.level.shape)[term.where]
-        factor, chance = excess(term, expected, blur, len(case.fit.point) / count)
+        factor, chance = excess(term, expected, blur, case.fit.fitted / count)
         if factor > _MATTERS and chance < _RARE / len(case.terms):
             name, kind = _names(case, term)
             remedy = f"errors.NegativeBinomial() in place of {kind}" if term.given.traits.counts else "an unknown sigma"

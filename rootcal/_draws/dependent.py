@@ -16,15 +16,14 @@ from .._emulator.outputs import Emulator
 from .._errors.dependence import Covariance, Dependence, Persistence, nearest_observed
 from .._errors.model import Model
 from .._likelihood.increments import rows_per_step
-from .._posterior.draws import DRAWS
 
 # %% ../../nbs/draws/dependent.ipynb #400193ce
 _MOST_DRAWN, _FEWEST_DRAWS = 4_000_000, 200  # values at once, and draws of each
 Drawn = Iterator[tuple[Array, Array]]  # the places (c,) of some outputs, and draws (N, c) of new observations there
 
 
-def _count(columns: int) -> int:
-    return int(np.clip(_MOST_DRAWN // max(columns, 1), _FEWEST_DRAWS, DRAWS))
+def _count(new: NewValues, columns: int) -> int:
+    return int(np.clip(_MOST_DRAWN // max(columns, 1), _FEWEST_DRAWS, len(new.draws.cloud)))
 
 
 def dof_of(new: NewValues) -> float:
@@ -56,7 +55,7 @@ def _given_the_data(
         return
     owner, within = np.hstack([[np.full(len(part), i), part] for i, part in parts.items()])
     needed = np.flatnonzero(dependence(0).needed(used))
-    count = paths or _count(len(needed) + (~used).sum())
+    count = paths or _count(new, len(needed) + (~used).sum())
 
     def by_series(method: str, chosen: Array, first: Array, second: Array) -> Array:
         "Apply a `method` of each series' error model to its own columns of two arrays."
@@ -122,7 +121,7 @@ def _adding_up(new: NewValues, emulator: Emulator, index: int, rng: np.random.Ge
     data, repeated, places = new.data, new.layout[index], new.data.places(new.layout)[index]
     first = np.isin(range(len(places)), np.unique(places, return_index=True)[1])  # the first repeat
     order, steps = data.timeline(index, repeated).order(first & np.isfinite(emulator.expected[places]))
-    columns, count, used = places[order], paths or _count(len(order)), data.used[index].ravel()[order]
+    columns, count, used = places[order], paths or _count(new, len(order)), data.used[index].ravel()[order]
     steps, seen = steps * (rows := rows_per_step(data, index, repeated)), data.series[index].values.ravel()[order]
     model = new.model(index, np.searchsorted(places[first], columns), count)
     means = emulator.expected[columns] - np.where(np.isinf(steps), 0, np.roll(emulator.expected[columns], 1))

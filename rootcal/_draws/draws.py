@@ -56,6 +56,11 @@ class Draws(ABC):
     def covariance(self) -> Array:
         "The covariance of `theta`."
 
+    @property
+    def stderr(self) -> Array:
+        "The standard error of each element of `theta`."
+        return np.asarray(np.sqrt(self.covariance.diagonal().clip(0)))
+
     @abstractmethod
     def interval(self, level: float) -> Array:
         "Return a row (low, high) for each element of `theta`."
@@ -142,7 +147,11 @@ class Sample(Draws):
     @property
     def covariance(self) -> Array:
         varies = np.isin(range(len(self.theta)), self.space.varying)
-        return np.asarray(np.cov(self.space.theta(self.cloud).T, ddof=0) * np.outer(varies, varies))
+        return np.asarray(np.cov(self.space.theta(self.cloud).T, ddof=0) * varies * varies[:, None])
+
+    @property
+    def stderr(self) -> Array:
+        return np.asarray(self.space.theta(self.cloud).std(0) * (self.space.low < self.space.high))
 
     def interval(self, level: float) -> Array:
         return central(self.space.theta(self.cloud), level).T

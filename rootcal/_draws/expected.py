@@ -15,7 +15,6 @@ from .draws import Draws
 from .._emulator.kriged_outputs import KrigedOutputs
 from .._emulator.nearby import Plane, level_at, noisy_plane, plane_at, slopes_across
 from .._emulator.outputs import Emulator, JoinedEmulator, KrigedEmulator
-from .._posterior.stage import PosteriorStage
 from .._record.fits import fit_of, stage_of
 from .._record.ledger import Ledger
 from .._search.contract import Fit, Spread
@@ -50,13 +49,18 @@ def expected_at(ledger: Ledger, fit: Fit) -> Array:
     lacking = np.isnan(flat)
     if longer := ledger.covering(ledger.lacking_from_reused()):
         flat = np.where(lacking, expected_at(longer, fit), flat)
-    elif lacking.any() and not (count.any() or ledger.noisy or plan.resampled):  # the run at the answer was shorter
+    elif lacking.any() and not (
+        count.any() or ledger.noisy or plan.resampled or plan.field
+    ):  # the answer's run was shorter
         runs, covariance = ledger.runs(increments=False), fit.spread.finite
         flat = np.where(lacking, level_at(runs, fit.point, covariance).reshape(flat.shape), flat)
     return flat
 
 # %% ../../nbs/draws/expected.ipynb #821643f3
 def _plane(ledger: Ledger, point: Array, spread: Spread, unit: float) -> Plane:
+    if ledger.plan.field:  # it has draws, and so needs no slopes
+        unknown = np.full(ledger.target.mean.size, np.nan)
+        return Plane(unknown, unknown[None], unknown)
     if not ledger.plan.resampled:
         runs = ledger.runs(increments=False).in_units_of(unit)
         plane = plane_at(runs, point, spread.finite, noisy=ledger.noisy)
@@ -75,7 +79,7 @@ def _plane(ledger: Ledger, point: Array, spread: Spread, unit: float) -> Plane:
 def emulator_of(ledger: Ledger, draws: Draws, expected: Array, unit: float) -> Emulator:
     "Return the emulator that suits these `draws`, for outputs in this `unit`. `expected` (M,) is at the answer."
     point, spread = draws.space.point(draws.theta), draws.spread
-    covariance = np.full((len(point),) * 2, np.nan) if spread.finite is None else spread.finite
+    covariance = np.broadcast_to(np.nan, (len(point),) * 2) if spread.finite is None else spread.finite
     parts = point, expected / unit, _plane(ledger, point, spread, unit), covariance
     emulator = Emulator(*parts) if draws.is_ellipse else KrigedEmulator(*parts, _kriged(ledger))
     if longer := ledger.covering(lacking := ledger.lacking_from_reused()):
@@ -85,8 +89,4 @@ def emulator_of(ledger: Ledger, draws: Draws, expected: Array, unit: float) -> E
 
 def _kriged(ledger: Ledger) -> KrigedOutputs:
     with one_thread():
-        stage = stage_of(ledger)
-        assert isinstance(stage, PosteriorStage)
-        model = stage.metamodel(fit_of(ledger))
-    outputs = model.runs.outputs[model.used].clip(-1e100, 1e100)
-    return KrigedOutputs(model.krige, outputs, model.depths[model.used] < 1, model.logs)
+        return stage_of(ledger).kriged_outputs(fit_of(ledger))

@@ -19,6 +19,7 @@ from .._record.ledger import Ledger
 from .._record.scoring import Score
 from .._search.contract import Fit, Spread
 from .._search.uncertainty import WEAK, half_widths, widening_if_uneven
+from .._space.joint import CorrelatedPrior
 from .._space.parameters import Parameters
 from .._space.priors import Prior
 
@@ -68,6 +69,13 @@ class _Curvature:
         self.bends = np.zeros(len(places))  # of each prior, in its element's position
         self.alone: list[float] = []  # the precision of that position without it
         for k, (prior, j) in enumerate(zip(score.priors, places)):
+            assert estimate.jacobian is not None
+            searched = np.outer(*[estimate.jacobian[k - len(score.priors)] * self.size * score.unit] * 2)
+            self.searched += searched
+            if isinstance(prior, CorrelatedPrior):  # it is normal in the scores, so the search's curvature is right
+                self.priors = self.priors + searched
+                self.alone.append(0.0)
+                continue
             others, error = self.priors, np.linalg.norm(moves[j]) * stretch[j] + 1e-300
             for _ in range(6):  # a prior's curvature is read across the interval, whose length depends on it
                 self.bends[k] = prior.information(theta, 2 * error) * stretch[j] ** 2
@@ -76,8 +84,6 @@ class _Curvature:
                     np.sqrt(error * stretch[j] * np.sqrt(moves[j] @ _inverse(data + self.priors) @ moves[j])) + 1e-300
                 )
             self.alone.append(1 / (moves[j] @ _inverse(data + others) @ moves[j] + 1e-300))
-            assert estimate.jacobian is not None
-            self.searched += np.outer(*[estimate.jacobian[k - len(score.priors)] * self.size * score.unit] * 2)
         self.searched += 1e-11 * self.searched.trace() * np.eye(len(self.size))
 
     def of(self, i: int, term: Term, *, exact: bool = False) -> tuple[Array, Array]:
@@ -177,6 +183,12 @@ def _left_out(space: Parameters, prior: Prior, point: Array, spread: Spread, ben
 # %% ../../nbs/draws/settling.ipynb #2486f9fe
 def settle(ledger: Ledger, score: Score, estimate: Fit) -> Settled:
     spread, terms = estimate.spread, list(score.terms)
+    if ledger.plan.field:  # its stage has estimated the unknowns, and its answer is a run
+        runs = ledger.runs()
+        level = runs.outputs(int(np.argmax((runs.points == estimate.point).all(1))))
+        if estimate.field:
+            terms = [replace(term, values=values) for term, values in zip(terms, estimate.field.values)]
+        return Settled(terms, [level[term.where] for term in terms], Plane(level, level[None] * np.nan, level), spread)
     plane = plane_at(ledger.runs(), estimate.point, spread.finite, noisy=ledger.noisy)
     expected = score.reference or [plane.level[term.where].clip(-1e150, 1e150) for term in terms]
     if spread.covariance is None or spread.final:
@@ -206,6 +218,7 @@ def settle(ledger: Ledger, score: Score, estimate: Fit) -> Settled:
     lopsided = [
         prior.index
         for prior, *curvatures in zip(score.priors, curvature.bends, curvature.alone)
-        if _left_out(ledger.plan.parameters, prior, estimate.point, spread, *curvatures) > _MOST_LEFT_OUT
+        if not isinstance(prior, CorrelatedPrior)
+        and _left_out(ledger.plan.parameters, prior, estimate.point, spread, *curvatures) > _MOST_LEFT_OUT
     ]
     return Settled(terms, expected, plane, replace(spread, loose=(*spread.loose, *weak)), tuple(lopsided))

@@ -25,7 +25,7 @@ from .._search.contract import Evidence
 from .._search.vector.root_finding import VectorRootFinding
 from .._search.vector.sample import spread_order
 from .._search.vector.step import best_fit
-from .._space.priors import read_priors
+from .._space.reading_priors import read_priors
 from ..kriging import Kriging
 from ..residuals import Split
 from ..theory import Constants
@@ -215,7 +215,7 @@ def assess(simulate: Callable[..., Any], observed: Any, bounds: Any, *, budget: 
         Other arguments of `calibrate`, except `method` and `initial`. The paper's methods take no `errors` or
         `priors`, so those only guide the runs, and the answer is about plain residuals.
     """
-    space, inputs = read_priors(options.get("priors"), bounds)[1], Inputs(options.get("inputs"), observed)
+    space, inputs = read_priors(options.get("priors"), bounds).space, Inputs(options.get("inputs"), observed)
     noisy = options.get("noisy")
     noisy = bool(wanted_by(simulate, bool(inputs)) & {"rng", "seed"}) if noisy is None else noisy
     each, rows = 4 if noisy else 1, 1

@@ -18,6 +18,7 @@ from .._data.features import features_of
 from .._data.inputs import Inputs
 from .._data.observations import Observations, title
 from .._likelihood.error_models import ErrorModels
+from .._posterior.field_rounds import LEAST_BUDGET
 from .._record.digest import Digest
 from .._record.fixing import start_from
 from .._record.journal import located, read_ledger
@@ -28,7 +29,7 @@ from .._record.reuse import Source, bring_in, first_note, from_study, is_path
 from .._record.run_tables import from_table
 from .._report.result import Result
 from .._search.methods import choose_method
-from .._space.priors import read_priors
+from .._space.reading_priors import read_priors
 
 # %% ../../nbs/drive/beginning.ipynb #e6de1013
 def _check_sizes(data: Observations, decades: int) -> None:
@@ -60,10 +61,10 @@ def make_plan(
     one_of("noisy", noisy, True, False, None)
     one_of("early_stop", early_stop, True, False)
     one_of("posterior", posterior, True, False)
-    known, parameters, start = read_priors(priors, bounds)
+    parameters, known, joint, start = read_priors(priors, bounds)
     observations = Observations.parse(observed, weights, len(inputs))
     inputs.check(observations)
-    stated = None if errors is None and not known else ErrorModels.parse(errors, observations)
+    stated = None if errors is None and not (known or joint) else ErrorModels.parse(errors, observations)
     for index, model in enumerate(stated.models if stated else ()):
         if model.traits.persistent or model.traits.totals:
             inputs.doubt_the_order(observations, index)
@@ -74,6 +75,13 @@ def make_plan(
         if noisy is not None and not noisy:
             raise ValueError("errors.Simulated() needs the replications of a noisy simulator, but noisy=False")
         noisy = True
+    if joint and joint.is_field:
+        if noisy:
+            raise ValueError(
+                "a field needs a deterministic simulator, and not errors.Simulated(). If its noise is small beside "
+                "the errors of the data, pass noisy=False, and the noise counts as error of the emulator"
+            )
+        noisy = False
     plan = Plan(
         parameters=parameters,
         observations=observations,
@@ -86,7 +94,8 @@ def make_plan(
         inputs=next(inputs.digests()) if inputs else None,
         early_stop=bool(early_stop),
         errors=stated,
-        priors=known,
+        priors=joint.for_the_search() if joint else known,
+        joint=joint,
         posterior=bool(posterior),
     )
     if stated or posterior:
@@ -106,7 +115,8 @@ def check_budget(ledger: Ledger) -> None:
     plan, each = ledger.plan, ledger.runs_per_trial
     if plan.posterior and plan.resampled:
         raise ValueError("posterior=True runs every row of inputs at each point, and this journal ran only some")
-    trials = plan.method.least_trials(plan.setting(bool(plan.noisy)), plan.resampled) - ledger.reused_trials
+    trials = LEAST_BUDGET if plan.field else plan.method.least_trials(plan.setting(bool(plan.noisy)), plan.resampled)
+    trials -= ledger.reused_trials
     if plan.budget < (least := max(trials, 0) * each + (plan.noisy is None)):
         rows = f", as it runs all {each} rows of inputs at each point" if each > 1 else ""
         if each > 1 and (plan.errors or plan.posterior):

@@ -58,9 +58,6 @@ class Emulator:
         return np.asarray(self.plane.bend), _BENT * 2 * self.deviation
 
 # %% ../../nbs/emulator/outputs.ipynb #fd9eacd6
-_ROUGH = 0.3  # of the draws' standard deviation: the kriging's own error beyond which a band is rough
-
-
 @dataclass
 class KrigedEmulator(Emulator):
     "The outputs, kriged over the runs."
@@ -83,7 +80,7 @@ class KrigedEmulator(Emulator):
         return np.hstack(found)
 
     def doubts(self) -> tuple[Array, Array]:
-        return self._own, _ROUGH * self._scatter
+        return self._own, self.kriged.rough * self._scatter
 
 # %% ../../nbs/emulator/outputs.ipynb #0af801f6
 @dataclass

@@ -34,6 +34,7 @@ class Outputs:
     level: Array  # (M,)
     slopes: Array  # (d, M)
     others: Array  # (d, d) the information in the box and in the other series
+    pull: Array | float = 0.0  # (d,) the slope of the negative log density that goes with that information
 
     def at(self, term: Term, step: Array) -> Array:
         "Return the outputs at the observations of `term`, after a `step` (d,) of the parameters."
@@ -60,12 +61,15 @@ def judged(term: Term, outputs: Outputs) -> Judged:
     def newton(term: Term) -> tuple[Array, float, float]:
         information, slope = term.normal_equations(outputs.at(term, step), slopes)
         size = np.sqrt((total := information + outputs.others).diagonal())
-        total, slope = total / np.outer(size, size) + 1e-12 * np.eye(len(size)), (slope - outputs.others @ step) / size
+        total, slope = (
+            total / np.outer(size, size) + 1e-12 * np.eye(len(size)),
+            (slope - outputs.others @ step - outputs.pull) / size,
+        )
         move = np.linalg.solve(total, slope)
         return move / size, slope @ move / 2, np.linalg.slogdet(total)[1] / 2 + np.log(size).sum()
 
     def height(at: Array) -> float:
-        return term.log_likelihood(outputs.at(term, at)) - float(at @ outputs.others @ at) / 2
+        return term.log_likelihood(outputs.at(term, at)) - float(at @ (outputs.others @ at / 2 + outputs.pull))
 
     for turn in range(_TURNS):
         term = fitted(term, outputs.at(term, step), lambda other: newton(other)[2], reach=3.0 * bool(turn))
@@ -213,6 +217,6 @@ def _together(terms: list[Term], outputs: Outputs) -> float:
     zero = np.zeros(len(outputs.point))
     terms = [fitted(term, outputs.at(term, zero)) for term in terms]
     parts = [term.normal_equations(outputs.at(term, zero), outputs.slopes[:, term.where]) for term in terms]
-    information, slope = outputs.others + sum(part[0] for part in parts), sum(part[1] for part in parts)
+    information, slope = outputs.others + sum(part[0] for part in parts), sum(part[1] for part in parts) - outputs.pull
     gain = slope @ np.linalg.solve(information, slope) - np.linalg.slogdet(information)[1]
     return sum(term.log_likelihood(outputs.at(term, zero)) for term in terms) + float(gain) / 2

@@ -163,13 +163,13 @@ class Density:
 
     def log_prior(self, points: Array) -> Array:
         theta = self.space.theta(points)
-        stated = sum(prior.log_density(theta[:, prior.index], exact=True) for prior in self.priors)
+        stated = sum(prior.log_density_at(theta) for prior in self.priors)
         return np.asarray(stated + np.log(theta[:, self._logged]).sum(1) + self.space.log_volume(points))
 
     def prior_residuals(self, points: Array) -> list[Array]:
         "Return each prior's residuals (p,) at `points`."
         theta = self.space.theta(points, rounded=False)
-        return [prior.residuals(theta[:, prior.index]) for prior in self.priors]
+        return [prior.residuals_at(theta) for prior in self.priors]
 
     def of_squares(self, points: Array, squares: list[Array]) -> Array:
         "Return the log density (p,) at `points` (p, d), where each term has these sums of `squares` (p, g)."

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from .._base import Array
+from .._emulator.kriged_outputs import KrigedOutputs
 from .._likelihood.likelihood import Term
 from .design import Widened
 from .draws import sample, starting_mixture
@@ -47,6 +48,10 @@ class Stage:
     def is_done(self) -> bool:
         "Say whether it has made the runs that it planned before a stop. The checks decide whether those are enough."
         return self.method.confirmed(self.evidence)
+
+    def kriged_outputs(self, fit: Fit) -> KrigedOutputs:
+        "Return the outputs across the posterior of `fit`. Only a stage that gives a posterior has them."
+        raise NotImplementedError
 
 # %% ../../nbs/posterior/stage.ipynb #d0d0163a
 FRESH = 8, 30  # the fewest and the most runs of a check; between those, a tenth of the budget
@@ -97,6 +102,11 @@ class PosteriorStage(Stage, ABC):
     @abstractmethod
     def metamodel(self, fit: Fit) -> Surrogate:
         "Return the surrogate of the posterior round `fit`, which holds the expected outputs at its runs."
+
+    def kriged_outputs(self, fit: Fit) -> KrigedOutputs:
+        model = self.metamodel(fit)
+        outputs = model.runs.outputs[model.used].clip(-1e100, 1e100)
+        return KrigedOutputs(model.krige, outputs, model.depths[model.used] < 1, model.logs)
 
     @cached_property
     def _rng(self) -> np.random.Generator:

@@ -12,17 +12,22 @@ from typing import Any
 import numpy as np
 
 from .._base import one_thread
+from .._posterior.field_rounds import FieldStage
 from .._posterior.noisy_rounds import NoisyStage
 from .._posterior.rounds import SmoothStage
 from .._posterior.stage import Stage, rounds_in
 from .ledger import Ledger
 from .scoring import Score
-from .._search.contract import Fit, Posterior, Spread, Verdict
+from .._search.contract import FieldTest, Fit, Posterior, Spread, Verdict
 
 # %% ../../nbs/record/fits.ipynb #ed571fb7
 def stage_of(ledger: Ledger, score: Score | None = None) -> Stage:
     "Return the stage that this study needs. `score` is that of its runs, if it is at hand."
     plan, evidence = ledger.plan, ledger.evidence(score)
+    if plan.field:
+        terms = score.terms if (score := score or ledger.score()) else []
+        parts = rounds_in(ledger.notes), plan.field, terms, ledger.flat_outputs, ledger.reused_trials
+        return FieldStage(plan.method, evidence, *parts)
     if not (ledger.noisy or plan.posterior):
         return Stage(plan.method, evidence)
     rounds, problem = rounds_in(ledger.notes), (ledger.terms, plan.priors, plan.parameters, ledger.flat_outputs)
@@ -56,7 +61,10 @@ def fit_of(ledger: Ledger) -> Fit:
 # %% ../../nbs/record/fits.ipynb #34044797
 def fit_to_plain(fit: Fit) -> dict[str, Any]:
     flat = vars(fit) | vars(fit.spread) | vars(fit.verdict) | (vars(fit.posterior) if fit.posterior else {})
-    kept = {key: value for key, value in flat.items() if key not in ("spread", "verdict", "surface", "posterior")}
+    flat |= vars(fit.field) if fit.field else {}
+    kept = {
+        key: value for key, value in flat.items() if key not in ("spread", "verdict", "surface", "posterior", "field")
+    }
     return {key: value if isinstance(value, np.ndarray) else _plain(value, list) for key, value in kept.items()}
 
 
@@ -73,6 +81,10 @@ def fit_from_plain(flat: dict[str, Any]) -> Fit:
         )
 
     fit: Fit = built(
-        Fit, spread=built(Spread), verdict=built(Verdict), posterior=built(Posterior) if "draws" in flat else None
+        Fit,
+        spread=built(Spread),
+        verdict=built(Verdict),
+        posterior=built(Posterior) if "draws" in flat else None,
+        field=built(FieldTest) if "missed" in flat else None,
     )
     return fit

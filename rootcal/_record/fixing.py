@@ -36,7 +36,7 @@ def _freed(plan: Plan, sources: list[Source]) -> Parameters | None:
 
 def start_from(plan: Plan, sources: list[Source], inputs: set[str]) -> Array | None:
     "Return the `theta` that runs at other values of the fixed parameters suggest; None if there are too few of those."
-    if (space := _freed(plan, sources)) is None:
+    if plan.field or (space := _freed(plan, sources)) is None:
         return None
     wider = replace(plan, parameters=space, resampled=False, initial=plan.initial[:0], noisy=False)
     entries = bring_in(wider, sources, inputs).entries

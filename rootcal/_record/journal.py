@@ -47,6 +47,11 @@ _TABLES = {
         shape TEXT NOT NULL,  -- JSON
         features BLOB NOT NULL
     """,
+    "correlations": """  -- of each array that has one
+        first INTEGER PRIMARY KEY,  -- the place of its first element in theta
+        shape TEXT NOT NULL,  -- JSON
+        matrix BLOB NOT NULL
+    """,
     "batches": """
         id INTEGER PRIMARY KEY,
         note TEXT NOT NULL  -- JSON: the method's answer and search box at the time, and any errors that were learned
@@ -113,7 +118,7 @@ def upgrade(db: sqlite3.Connection) -> None:
 
 # %% ../../nbs/record/journal.ipynb #6dbb768d
 def blob(array: Array) -> bytes:
-    return array.astype("<f8").tobytes()
+    return array.astype("<f8", copy=False).tobytes()
 
 
 def _array(stored: bytes, shape: str = "-1") -> Array:
@@ -234,6 +239,7 @@ def _plain_study(tables: _Tables) -> dict[str, Any]:
         ],
         "weights": [_array(row["weights"], row["shape"]) for row in tables["series"]],
         "features": next((_array(row["features"], row["shape"]) for row in tables["features"]), None),
+        "matrices": {row["first"]: _array(row["matrix"], row["shape"]) for row in tables["correlations"]},
         "runs": [_plain_run(todays_run(row), forms) for row in tables["runs"]],
         "notes": [json.loads(row["note"]) for row in tables["batches"]],
         "state": texts.get("state"),

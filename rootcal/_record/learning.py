@@ -12,18 +12,20 @@ import numpy as np
 
 from .._emulator.nearby import plane_at
 from .._likelihood.error_models import ErrorModels
-from .._likelihood.likelihood import fitted
+from .._likelihood.likelihood import Term, fitted
 from .._likelihood.plain import described
 from .._likelihood.selection import Outputs, learn
 from .._likelihood.terms import terms_of
-from .._posterior.stage import rounds_in
+from .._posterior.field_rounds import FieldStage
+from .._posterior.stage import FRESH, rounds_in
+from .fits import stage_of
 from .ledger import Ledger
 from .scoring import Score
 from .._search.contract import Note
 from .._search.vector.state import State, as_text, state_of
 
 # %% ../../nbs/record/learning.ipynb #de11d01b
-_FIRST, _LAST = 0.25, 0.75  # shares of the budget
+_FIRST, _FIRST_FOR_FIELDS, _LAST = 0.25, 0.4, 0.75  # shares of the budget
 _GROWTH = 1.2, 1.5  # of the runs between two choices, without noise and with it
 _BETTER = 2.0  # the fall in the deviance that calls for another choice
 
@@ -32,6 +34,11 @@ def _is_due(ledger: Ledger) -> bool:
     evidence, last = ledger.evidence(), ledger.learned
     done, reused = len(evidence.trials), ledger.reused_trials
     spent = (done - reused) / max(evidence.budget - reused, 1)
+    if ledger.plan.field:  # between its rounds, and not before the last, whose runs must test the final posterior
+        rounds, since = rounds_in(ledger.notes), done - (last["trials"] if last else 0)
+        is_between = not rounds or done >= rounds[-1].until
+        is_late = _FIRST_FOR_FIELDS <= spent <= _LAST and since >= _FIRST * (evidence.budget - reused)
+        return bool(evidence.counts.sum() >= FRESH[1] and is_between and (is_late or (done == reused and not last)))
     if np.count_nonzero(evidence.counts) <= evidence.setting.dimension + 1:
         return False
     settled = any(note.pooled for note in ledger.notes) if ledger.noisy else bool(state_of(evidence).minima)
@@ -55,18 +62,31 @@ def _are_alike(old: ErrorModels, new: ErrorModels) -> bool:
     return kinds[0] == kinds[1] and close and (old.shared == new.shared or len(sigmas) == 1)
 
 
+def _near_the_answer(ledger: Ledger, score: Score) -> tuple[Outputs, list[Term]]:
+    "Return the outputs near the answer as a plane, and the terms with their estimates."
+    if ledger.plan.field:
+        stage = stage_of(ledger, score)
+        assert isinstance(stage, FieldStage)
+        return stage.plane, stage.terms
+    fit = ledger.plan.method.estimate(ledger.evidence(score))
+    plane = plane_at(ledger.runs(), fit.point, fit.spread.finite, noisy=ledger.noisy)
+    flat_prior = 12 * np.eye(len(fit.point))
+    return Outputs(fit.point, plane.level.clip(-1e150, 1e150), np.nan_to_num(plane.slopes), flat_prior), score.terms
+
+
 def note_of_learning(ledger: Ledger) -> Note | None:
     "Return a note of the error models that the runs now suggest, if it is time to choose them."
     if not ((old := ledger.plan.errors) and old.learned and ledger.works and _is_due(ledger)):
         return None
     score, last = ledger.score(), ledger.learned
     assert score
-    fit = ledger.plan.method.estimate(evidence := ledger.evidence(score))
-    plane = plane_at(ledger.runs(), fit.point, fit.spread.finite, noisy=ledger.noisy)
-    flat_prior = 12 * np.eye(len(fit.point))
-    outputs = Outputs(fit.point, plane.level.clip(-1e150, 1e150), np.nan_to_num(plane.slopes), flat_prior)
-    new = learn(ledger.observations, ledger.layout or (), old, score.terms, outputs)
-    when = {"trials": len(evidence.trials), "point": fit.point.tolist(), "restarted": last["restarted"] if last else 0}
+    (outputs, terms), evidence = _near_the_answer(ledger, score), ledger.evidence(score)
+    new = learn(ledger.observations, ledger.layout or (), old, terms, outputs)
+    when = {
+        "trials": len(evidence.trials),
+        "point": outputs.point.tolist(),
+        "restarted": last["restarted"] if last else 0,
+    }
     if _are_alike(old, new):
         return Note(errors=replace(old, learned=new.learned).to_plain() | when)
     if ledger.noisy:

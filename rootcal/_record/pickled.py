@@ -27,6 +27,7 @@ def to_plain(ledger: Ledger) -> dict[str, Any]:
         "series": [{"name": s.name, "values": s.values, "labels": s.form()} for s in data.series],
         "weights": data.given_weights,
         "features": ledger.plan.features,
+        "matrices": ledger.plan.matrices,
         "runs": [vars(entry) | {"outcome": entry.outcome and vars(entry.outcome)} for entry in ledger.entries],
         "notes": [note.to_plain() for note in ledger.notes],
         "state": ledger.state,
@@ -38,7 +39,7 @@ def to_plain(ledger: Ledger) -> dict[str, Any]:
 def from_plain(study: dict[str, Any]) -> Ledger:
     "Rebuild a ledger from its plain form."
     series = [Series.restore(**each) for each in study["series"]]
-    plan = Plan.restore(study["settings"], series, study["weights"], study["features"])
+    plan = Plan.restore(study["settings"], series, study["weights"], study["features"], study["matrices"])
     entries = [Entry(**run | {"outcome": run["outcome"] and Outcome(**run["outcome"])}) for run in study["runs"]]
     notes, fit = [Note(**note) for note in study["notes"]], fit_from_plain(study["fit"]) if study["fit"] else None
     return Ledger(plan, entries, notes, study["remarks"], study["state"], fit, study.get("report") or None)

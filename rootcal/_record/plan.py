@@ -6,7 +6,7 @@
 __all__ = ['MAX_BUDGET', 'seed_from', 'Plan', 'Entry']
 
 # %% ../../nbs/record/plan.ipynb #24597103
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -20,6 +20,7 @@ from .._likelihood.error_models import ErrorModels
 from .digest import Digest
 from .._search.contract import Method, Setting
 from .._search.methods import method_from_json, method_to_json
+from .._space.joint import JointPrior
 from .._space.parameters import Parameters
 from .._space.priors import Prior
 
@@ -74,6 +75,22 @@ class Plan:
     posterior: bool = False
     version: str = VERSION  # of the rootcal that last worked on the study
     predicts: bool = False  # whether the runs are those of a prediction, which has no data
+    joint: JointPrior | None = None  # if any priors are correlated, or they are very many
+
+    @property
+    def field(self) -> JointPrior | None:
+        "The joint prior, if the study takes the route for fields."
+        return self.joint if self.joint and self.joint.is_field else None
+
+    @property
+    def stated_priors(self) -> tuple[Prior, ...]:
+        "The prior of each element that was given one, by itself."
+        return self.joint.priors if self.joint else self.priors
+
+    @property
+    def matrices(self) -> dict[int, Array]:
+        "The correlation of each array that has one, by its first element."
+        return self.joint.matrices if self.joint else {}
 
     @property
     def most_runs(self) -> int:
@@ -141,15 +158,23 @@ class Plan:
             "method": method_to_json(self.method),
             "initial": self.initial.tolist(),
             "errors": self.errors and self.errors.as_given(self.observations).to_plain(),
-            "priors": [list(astuple(prior)) for prior in self.priors],
+            "priors": [prior.to_plain() for prior in self.stated_priors],
+            "is_field": bool(self.field),
             **{key: getattr(self, key) for key in _AS_THEY_ARE},
         } | self.observations.form()
 
     @classmethod
     def restore(
-        cls, settings: dict[str, Any], series: list[Series], weights: list[Array], features: Array | None
+        cls,
+        settings: dict[str, Any],
+        series: list[Series],
+        weights: list[Array],
+        features: Array | None,
+        matrices: dict[int, Array],
     ) -> Self:
         parameters = Parameters.from_plain(settings["bounds"])
+        priors, is_field = tuple(Prior(*prior) for prior in settings["priors"]), settings["is_field"]
+        joint = JointPrior(parameters, priors, matrices, is_field) if matrices or is_field else None
         return cls(
             parameters=parameters,
             observations=Observations.from_form(settings, series, weights),
@@ -157,7 +182,8 @@ class Plan:
             initial=np.reshape(settings["initial"], (-1, len(parameters.names))),
             features=features,
             errors=settings["errors"] and ErrorModels.from_plain(settings["errors"]),
-            priors=tuple(Prior(*prior) for prior in settings["priors"]),
+            priors=joint.for_the_search() if joint else priors,
+            joint=joint,
             **{key: settings[key] for key in _AS_THEY_ARE},
         )
 

@@ -244,7 +244,7 @@ def first_note(new: Ledger, source: Source) -> Note:
     def latest(name: str) -> Note:
         return next((note for note in reversed(old.notes) if getattr(note, name)), Note())
 
-    last = latest("round").round if new.plan.posterior or new.plan.simulated else None
+    last = latest("round").round if new.plan.posterior or new.plan.simulated or new.plan.field else None
     has_ended = last is not None and last.get("until", np.inf) <= old.trial_count
     return replace(
         latest("best"),

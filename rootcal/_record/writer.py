@@ -86,10 +86,19 @@ def difference(stored: Plan, plan: Plan, left_out: set[str], implied: Sequence[s
 
     old, new = comparable(stored), comparable(plan)
     old["observed"], new["observed"] = True, _same_data(stored.observations, plan.observations)
+    if stored.matrices.keys() != plan.matrices.keys() or not all(
+        matrix.shape == plan.matrices[first].shape and np.allclose(matrix, plan.matrices[first], 0, 1e-9)
+        for first, matrix in stored.matrices.items()
+    ):
+        return "the correlation of a Vector"
     for key in ("priors", "bounds", "observed", "weights", "errors", "inputs", "method", "noisy", "initial", "seed"):
         if old[key] != new[key] and key not in left_out:
             shown = old[key]["parameters"] if key == "bounds" else old[key]
-            return key if key in ("observed", "weights", "errors", "priors", "inputs") else f"{key} (it has {shown})"
+            return (
+                key
+                if key in ("observed", "weights", "errors", "priors", "inputs")
+                else f"{key} (it has {shown!s:.1000})"
+            )
     return None
 
 
@@ -111,7 +120,7 @@ def _continued(stored: Plan, plan: Plan) -> Plan:
         new.columns if old.table else None,
         new.library,
     )
-    return replace(stored, observations=data, **_of_the_call(plan))
+    return replace(stored, observations=data, joint=plan.joint, **_of_the_call(plan))
 
 # %% ../../nbs/record/writer.ipynb #655cf786
 class Journal:
@@ -315,6 +324,8 @@ def _write_data(db: sqlite3.Connection, plan: Plan) -> None:
     for position, (s, weights) in enumerate(zip(plan.observations.series, plan.observations.given_weights)):
         row = position, s.name, json.dumps(s.values.shape), blob(s.values), blob(weights), json.dumps(s.form())
         db.execute("INSERT INTO series VALUES (?, ?, ?, ?, ?, ?)", row)
+    for first, matrix in plan.matrices.items():
+        db.execute("INSERT INTO correlations VALUES (?, ?, ?)", (first, json.dumps(matrix.shape), blob(matrix)))
     if plan.features is not None:
         db.execute("INSERT INTO features VALUES (?, ?)", (json.dumps(plan.features.shape), blob(plan.features)))
 

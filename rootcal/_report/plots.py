@@ -20,6 +20,7 @@ from .._base import Array, one_thread
 from .._draws.bands import Bands
 from .._draws.expected import expected_at
 from .._record.ledger import Ledger
+from .field_plots import draw_curve
 from .series_plots import PLAIN, draw_fit, grid, panels_of, shades_of
 from .widgets import BLUE, GREEN, GREY, PURPLE, RED, Live, Picture, legend, panels
 from .._search.contract import Fit
@@ -109,11 +110,15 @@ def overview(ledger: Ledger, theta: Array, expected: Any, bands: Bands | None) -
     for axis, panel in zip(axes[:-2], found):
         draw_fit(axis, ledger, expected, panel, shades)
     _progress(axes[-2], ledger)
-    if d > 2:
+    axes[-1].set_title("points run")
+    if (prior := ledger.plan.field) and prior.fields and ledger.fit and ledger.fit.posterior:
+        draw_curve(axes[-1], prior, prior.fields[0], prior.space.theta(ledger.fit.posterior.draws))
+    elif prior:
+        axes[-1].remove()
+    elif d > 2:
         _parallel(axes[-1], ledger, theta)
     else:
         _points(axes[-1], ledger, theta, list(range(d)))
-    axes[-1].set_title("points run")
     legend(figure, 6)
     return figure
 

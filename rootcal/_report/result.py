@@ -133,7 +133,9 @@ class Result:
     def aic(self) -> float:
         "Akaike's criterion, which counts the free parameters and the errors' unknowns. Lower is better."
         log, unknowns = likelihood_at(self._ledger, self.expected)
-        return 2 * (len(self._ledger.plan.parameters.free) + unknowns - log)
+        return 2 * (
+            (self._ledger.fit.fitted if self._ledger.fit else len(self._ledger.plan.parameters.free)) + unknowns - log
+        )
 
     @property
     def _posterior(self) -> Posterior | None:
@@ -142,7 +144,9 @@ class Result:
     @property
     def posterior(self) -> dict[Any, Array] | None:
         "Equally weighted draws by name, each (1, n, ...), with the errors' scales; None without `posterior=True`."
-        return named_draws(self._ledger.plan, self._posterior) if self._posterior else None
+        return (
+            named_draws(self._ledger.plan, self._posterior) if self._posterior and self._ledger.plan.posterior else None
+        )
 
     @property
     def _draws(self) -> Draws:
@@ -286,12 +290,22 @@ class Result:
 
     def plot(
         self,
-        kind: str = "overview",  # "overview", "fit", "residuals", or "parameters" for their joint uncertainty
+        kind: str = "overview",  # "overview", "fit", "residuals", "fields", or "parameters" for their joint uncertainty
+        *,
+        shape: Any = None,  # The rows and columns of a field, which is then drawn as a map; or a dict of those by name
+        coordinates: Any = None,  # Likewise the place of each element: its time, or its x and y
     ) -> "Figure":
-        "Draw the fit and its bands against the data, the progress of the search, and the points that it ran."
-        from rootcal._report import diagnostic_plots, plots, series_plots
+        """Draw the fit and its bands against the data, the progress of the search, and the points that it ran.
 
-        one_of("kind", kind, "overview", "fit", "residuals", "parameters")
+        The last of those is the field, if there is one. A `shape` or `coordinates` ask for the fields alone.
+        """
+        from rootcal._report import diagnostic_plots, field_plots, plots, series_plots
+
+        one_of("kind", kind, "overview", "fit", "residuals", "fields", "parameters")
+        plan = self._ledger.plan
+        if kind == "fields" or (kind == "parameters" and plan.field) or shape is not None or coordinates is not None:
+            self._check_spread("spread")
+            return field_plots.fields(plan, self._draw(2000, 0), shape, coordinates)
         if kind == "residuals":
             return diagnostic_plots.residuals(self._ledger, self.expected, self._estimates)
         if kind == "parameters":
@@ -299,7 +313,7 @@ class Result:
             return diagnostic_plots.parameters(
                 self._ledger, self.theta, self._draw(2000 if self._posterior else 1000, 0), bool(self._posterior)
             )
-        bands = None if self._spread.covariance is None else self._bands()
+        bands = self._bands() if self._posterior or self._spread.covariance is not None else None
         if kind == "fit":
             return series_plots.fit(self._ledger, self.expected, bands)
         return plots.overview(self._ledger, self.theta, self.expected, bands)
@@ -308,6 +322,8 @@ class Result:
         "Return a widget that steps through the calibration: points, metamodel, search box and fit."
         from rootcal._report.plots import explorer
 
+        if self._ledger.plan.field:
+            raise ValueError("explore() maps one or two parameters, and cannot show a field: use plot()")
         return explorer(self._ledger)
 
     def to_frame(self) -> Any:

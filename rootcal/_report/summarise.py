@@ -41,6 +41,8 @@ def _status(fit: Fit, reliable: bool) -> str:
         checked = f"{fit.posterior.fresh} fresh runs have an effective sample size of {fit.posterior.effective:.0%}"
         if fit.posterior.coverage is not None:
             checked = f"95% intervals hold for {fit.posterior.coverage:.0%} of {fit.posterior.fresh} held-out runs"
+        if fit.field:
+            checked = f"{fit.posterior.fresh} fresh runs miss by {fit.field.missed:.2g} times the errors"
         search = checked if fit.posterior.fresh else "posterior not checked"
     reached, made = verdict.descents or (0, 0)
     if made:
@@ -63,7 +65,7 @@ def report_on(ledger: Ledger, stop: Stop | None = None) -> dict[str, Any]:
     draws, reliable = draws_of(plan.parameters, case.theta, case.spread, case.posterior), warnings.keys() <= ADVISORY
     return {
         "theta": case.theta,
-        "stderr": np.sqrt(draws.covariance.diagonal().clip(0)),
+        "stderr": draws.stderr,
         "rmse": case.errors[0],
         "mean_residual": case.errors[1],
         "expected": case.expected,

@@ -21,7 +21,7 @@ from .._likelihood.plain import described
 from .._likelihood.selection import MOST_APART
 from .goodness import terms_at
 from .layout import Summary, counted, figures
-from .posterior import facts
+from .posterior import facts, in_fields
 from .reading import how_read
 
 # %% ../../nbs/report/summary.ipynb #367d22d1
@@ -29,7 +29,7 @@ _STRONG, _MOST_SHOWN = 0.8, 4  # correlations in the summary
 
 
 def _about_the_posterior(result: "Result") -> list[str]:
-    if not result._posterior:
+    if not result._posterior or not result._ledger.plan.posterior:
         return []
     centre = "middle" if result.noisy else "peak"
     found = [
@@ -39,10 +39,41 @@ def _about_the_posterior(result: "Result") -> list[str]:
     return [f"Posterior: {'; '.join(found)}."]
 
 
+def _rows_of_fields(result: "Result") -> list[tuple[str, ...]]:
+    "Return a row of the table for each field, with the range of its estimates and of their errors."
+    plan, rows = result._ledger.plan, list[tuple[str, ...]]()
+    for block in plan.field.fields if plan.field else ():
+        own = plan.parameters.varying[block.places]
+        ranges = (
+            f"{each[own].min():.{n}g} to {each[own].max():.{n}g}" for each, n in ((result.theta, 3), (result.stderr, 2))
+        )
+        rows.append((f"{block.name} ({len(own):,} values)", *ranges, "see table()"))
+    return rows
+
+
+def _about_fields(result: "Result") -> list[str]:
+    prior, fit, lines = result._ledger.plan.field, result._ledger.fit, []
+    if not (prior and fit and fit.field and fit.posterior):
+        return []
+    left = prior.scores.at(fit.posterior.draws).std(0)
+    for block, informed in zip(prior.fields, fit.field.informed):
+        lines.append(
+            f"Field {block.name}: the data inform {counted(round(informed), 'direction')}; its spread is "
+            f"{min(left[block.places].mean(), 1):.0%} of the prior's, and {left[block.places].min():.0%} where least."
+        )
+    return lines
+
+
 def _about_correlations(result: "Result") -> list[str]:
-    names, covariance = result._ledger.plan.parameters.names, result.covariance
-    known = np.flatnonzero(np.isfinite(result.stderr) & (result.stderr > 0))
-    pairs = [(covariance[i, j] / result.stderr[i] / result.stderr[j], i, j) for i, j in combinations(known, 2)]
+    plan, names = result._ledger.plan, result._ledger.plan.parameters.names
+    known = np.setdiff1d(np.flatnonzero(np.isfinite(result.stderr) & (result.stderr > 0)), in_fields(plan))
+    if len(known) < 2:
+        return []
+    if plan.field:  # its whole covariance is large
+        found = np.corrcoef(plan.parameters.theta(result._draws.cloud)[:, known].T)
+    else:
+        found = result.covariance[np.ix_(known, known)] / result.stderr[known] / result.stderr[known, None]
+    pairs = [(found[a, b], known[a], known[b]) for a, b in combinations(range(len(known)), 2)]
     strong = sorted((pair for pair in pairs if abs(pair[0]) >= _STRONG), key=lambda pair: -abs(pair[0]))
     shown = ", ".join(f"{names[i]} and {names[j]} {value:+.2f}" for value, i, j in strong[:_MOST_SHOWN])
     more = f", and {len(strong) - _MOST_SHOWN} more" if len(strong) > _MOST_SHOWN else ""
@@ -69,17 +100,26 @@ def _about_errors(result: "Result") -> list[str]:
         if used.any():
             alone = name is None or (plan.errors and plan.errors.shared)
             parts.append(f"{described(model, found)}{'' if alone else f' for {name}'}")
-    priors = ", ".join(str(plan.parameters.names[prior.index]) for prior in plan.priors)
+    arrays = {
+        i: block.name
+        for block in (plan.joint.fields if plan.joint else ())
+        for i in plan.parameters.varying[block.places]
+    }
+    indexes = sorted({prior.index for prior in plan.stated_priors} | set(arrays))
+    priors = ", ".join(dict.fromkeys(str(arrays.get(i, plan.parameters.names[i])) for i in indexes))
     return [f"Errors: {'; '.join(dict.fromkeys(parts))}.{f' Priors on {priors}.' if priors else ''}"] if parts else []
 
 # %% ../../nbs/report/summary.ipynb #719044d9
 def summary_of(result: "Result") -> Summary:
     "Return the table of a result's parameters, and the lines below it."
     table: list[tuple[str, ...]] = [("parameter", "estimate", "std. error", "95% interval")]
-    space = result._ledger.plan.parameters
+    space, hidden = result._ledger.plan.parameters, set(in_fields(result._ledger.plan))
     for i, (name, value, error, ends) in enumerate(zip(space.names, result.theta, result.stderr, result.interval())):
+        if i in hidden:
+            continue
         is_fixed, width = i not in space.varying, space.high[i] - space.low[i]
         table.append((str(name), *((f"{value:.12g}", "fixed", "") if is_fixed else figures(value, error, ends, width))))
+    table += _rows_of_fields(result)
     data = result._ledger.observations
     values = counted(data.count, "observed value")
     if any(result._ledger.layout or ()):
@@ -100,6 +140,7 @@ def summary_of(result: "Result") -> Summary:
     reused = f", and {result.reused} reused" if result.reused else ""
     lines = [
         *_about_the_posterior(result),
+        *_about_fields(result),
         *_about_correlations(result),
         *_about_learning(result),
         *_about_errors(result),
