@@ -504,3 +504,12 @@ def test_a_study_may_be_pickled_between_ask_and_tell(noisy):
         return story(study.result())
 
     assert told(lambda study: pickle.loads(pickle.dumps(study))) == told(lambda study: study)
+
+
+def test_version_7_opens_and_goes_on(tmp_path):
+    first = run(journal=(path := tmp_path / "study.db"))
+    sql(path, "DROP TABLE correlations")
+    sql(path, "DELETE FROM study WHERE key IN ('is_field', 'predicts')")
+    sql(path, "PRAGMA user_version = 7")
+    assert story(rootcal.load(path)) == story(first) and sql(path, "PRAGMA user_version") == [(7,)]
+    assert run(journal=path, budget=50).runs == 50 and sql(path, "PRAGMA user_version") == [(FORMAT,)]

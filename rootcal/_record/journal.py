@@ -28,7 +28,7 @@ from .locks import JournalError, patiently
 from .pickled import from_plain
 
 # %% ../../nbs/record/journal.ipynb #8f23deaa
-FORMAT = 7
+FORMAT = 8
 _APPLICATION = 0x5243414C  # "RCAL"
 _TABLES = {
     "study": """  -- the plan's settings, rootcal's version, a digest of the simulator, remarks, the search's state

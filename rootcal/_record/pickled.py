@@ -16,7 +16,7 @@ from .plan import Entry, Plan
 from .._search.contract import Note
 
 # %% ../../nbs/record/pickled.ipynb #eb3462ee
-VERSION = 6
+VERSION = 7
 
 
 def to_plain(ledger: Ledger) -> dict[str, Any]:
