@@ -1,10 +1,10 @@
 # Each target makes the environment that it needs. Only Python 3.11 or later and make are required,
-# but for test-book, which takes Chromium, and test-versions, which takes micromamba, mamba or conda.
+# but for test-book, which takes Chromium, and test-slow and test-versions, which take micromamba, mamba or conda.
 PYTHON ?= python3
 CONDA := $(shell command -v micromamba || command -v mamba || command -v conda)
-DEV := PATH="$(CURDIR)/.venv/bin:$$PATH"
+DEV := PATH="$(CURDIR)/.venv/bin:$(CURDIR)/.venv-modflow/bin:$$PATH"
 
-.PHONY: demo test test-slow test-book test-versions docs quarto lab export notebooks experiments bench
+.PHONY: demo test test-slow test-book test-versions docs quarto modflow lab export notebooks experiments bench
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python tools/demo.py
@@ -12,8 +12,13 @@ demo: .venv-demo/ready
 test: .venv/ready
 	.venv/bin/python tools/test.py
 
-test-slow: .venv/ready
-	.venv/bin/python tools/test.py --slow
+test-slow: .venv/ready modflow
+	$(DEV) python tools/test.py --slow
+
+# MODFLOW 6, for its case study, unless it is there already.
+modflow:
+	@$(DEV) sh -c 'command -v mf6' >/dev/null || \
+		"$(or $(CONDA),conda)" create --yes --quiet --prefix "$(CURDIR)/.venv-modflow" --override-channels -c conda-forge modflow6
 
 test-book: docs
 	$(DEV) OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 pytest -n 3 --dist worksteal tests/test_browser.py tests/test_site.py

@@ -56,6 +56,7 @@ website:
           - guides/influenza.ipynb
           - guides/queue.ipynb
           - guides/hymod.ipynb
+          - guides/modflow.ipynb
           - guides/incubation.ipynb
           - guides/benchmarks.ipynb
       - section: The method
@@ -76,6 +77,7 @@ website:
           - method/errors.ipynb
           - search/uncertainty.ipynb
           - posterior/whole_posterior.ipynb
+          - posterior/fields.ipynb
       - section: Reference
         contents:
           - guides/reference.ipynb

@@ -10,8 +10,9 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 # The notebooks that take more than a few seconds.
 SLOW_NOTEBOOKS = """
-    acquisition arrays averaging check cluster command_line csv errors experiments hymod incubation influenza ode plots
-    posterior root_finding rootless search sequential summaries synthetic troubleshooting uncertainty whole_posterior
+    acquisition arrays averaging check cluster command_line csv errors experiments fields hymod incubation influenza
+    modflow ode plots posterior root_finding rootless search sequential summaries synthetic troubleshooting uncertainty
+    what_if whole_posterior
 """
 IN_A_BROWSER = "tests/test_browser.py", "tests/test_site.py"  # `make test-book` runs these
 SHIFT = int(os.environ.get("SEED_SHIFT") or 0)

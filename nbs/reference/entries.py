@@ -34,6 +34,9 @@ TYPES = {
     "seed": "int, Generator or None",
     "model": "error model",
     "bound": "pair, Log or Integer",
+    "correlation": "matrix or None",
+    "shape": "pair, dict or None",
+    "coordinates": "array, dict or None",
     "size": "number, or as described",
 }
 

@@ -104,14 +104,15 @@ def calibrate(
         How the observations scatter round the model: a model from `rootcal.errors`, "auto" to learn one from the
         residuals, or a dict of those by series. Left out: weighted least squares.
     priors
-        A dict of `scipy.stats` distributions of one variable, by the names in `result.params` or in its table.
+        A dict of `scipy.stats` distributions of one variable, by the names in `result.params` or in its table. A
+        `Vector` may have a `multivariate_normal`. With priors there may be 10,000 parameters, and without them 50.
     reuse
         A `Result`, a journal's path, a tuple `(parameters, outputs)` with a row for each run, or a list of those. Their
         runs are scored afresh and cost no budget.
     posterior
         Whether to spend the budget on the whole posterior, and not only on its peak. Error bars, samples, bands and
         plots then come from its draws. Allow 50(d + 2) runs for d parameters.
-        Allow twice as many if the simulator is noisy.
+        Allow twice as many if the simulator is noisy, and about 500 for a field.
     progress
         Whether to show a progress bar.
     """

@@ -17,6 +17,7 @@ from types import SimpleNamespace
 import ablation
 import clock
 import families
+import fields
 import likelihood_free
 import likelihoods
 import loky
@@ -399,6 +400,7 @@ if __name__ == "__main__":
             posterior_growth,
             stochastic,
             predictions.predictions,
+            fields.fields,
             pyabc,
             heuristics,
         )
