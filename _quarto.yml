@@ -143,8 +143,10 @@ website:
           - section: Fields
             contents:
               - posterior/field_rounds.ipynb
+              - posterior/field_runs.ipynb
               - posterior/field_regression.ipynb
               - posterior/field_draws.ipynb
+              - posterior/field_tests.ipynb
           - section: Every search
             contents:
               - search/sites.ipynb

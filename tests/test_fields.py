@@ -234,6 +234,33 @@ def test_data_that_contradict_the_prior_are_named():
     assert "prior-conflict" in codes(study(observed=SEEN + 1.5 * np.sin(np.arange(64) / 2.5)))
 
 
+@usually
+def test_a_field_that_makes_up_for_a_wrong_rate_says_so_and_log_bounds_mend_it():
+    def decaying(theta):
+        return blurred(theta) + 3 * np.exp(-theta["rate"] * np.linspace(0, 10, 64))
+
+    seen = SEEN + decaying({"k": 0 * TRUTH, "rate": 0.02})
+    plain, logged = (study(decaying, seen, bounds={"rate": b}, budget=400) for b in ((0, 10), rootcal.Log(1e-3, 0.1)))
+    assert not plain.reliable or plain.interval()[0, 0] < 0.1
+    assert logged.reliable
+
+
+@pytest.mark.parametrize("error", [0, -2.2])
+@usually
+def test_a_value_that_may_be_an_outlier_or_the_field_is_named(error):
+    seen = TRUTH[::8] + 0.1 * CHANCE[:15] + error * (np.arange(15) == 14)
+    result = study(lambda theta: theta["k"][::2], seen, MATRIX[::4, ::4], errors=errors.StudentT(4, 0.1), budget=400)
+    assert any("outlier" in text for text in result.warnings) == bool(error) != result.reliable
+
+
+@usually
+def test_old_runs_with_a_shorter_horizon_leave_the_forecast_to_the_new_ones():
+    result = study(reuse=study(lambda theta: blurred(theta)[:60], SEEN[:60]), budget=60)
+    (mean, covariance), ahead = closed_form(), BLUR[60:]
+    assert result.reused == 100 and np.isfinite(result.expected).all()
+    assert distance(result.predict(seed=0).draws[:, 60:], ahead @ mean, ahead @ covariance @ ahead.T) < 0.2
+
+
 LABELS = [f"cell {i}" for i in range(SIZE)]
 
 

@@ -14,6 +14,7 @@ from scipy.special import gammaincc
 from .._base import Array
 from .case import Case
 from .check import Finding, check
+from .fields import shifted
 from .limits import censored
 from .search import unfinished
 from .values import MISTAKES
@@ -83,7 +84,7 @@ def excess(term: Term, expected: Array, blur: Array, fitted: float) -> tuple[flo
     return float(np.sqrt(total / mean)), float(gammaincc(mean**2 / variance, total * mean / variance))
 
 
-@check("misfit", hidden_by=(*MISTAKES, unfinished, censored))
+@check("misfit", hidden_by=(*MISTAKES, unfinished, shifted, censored))
 def misfit(case: Case) -> Finding | None:
     "Test whether the residuals are larger than errors of a stated size allow."
     count = sum(len(term.where) for term, _ in case.terms) + len(case.plan.priors)

@@ -13,6 +13,7 @@ import numpy as np
 
 from .case import Case, listed
 from .check import Finding, check
+from .fields import shifted
 from .patterns import neighbour_correlation
 from .values import MISTAKES, loss_returned
 from .._draws.elements import at_its_end
@@ -90,7 +91,7 @@ def descents_agree(case: Case) -> bool:
     return reached >= max(2, min(made / 2, AGREEING) if case.noisy else made / 2)
 
 
-@check("stuck", hidden_by=(*MISTAKES, loss_returned, rough, flat_mean, unfinished), more_runs=True)
+@check("stuck", hidden_by=(*MISTAKES, loss_returned, rough, flat_mean, unfinished, shifted), more_runs=True)
 def stuck(case: Case) -> Finding | None:
     "Test whether the search may have ended in a local minimum or on a plateau."
     agreed, bounds, descended = descents_agree(case), on_bounds(case), bool(case.verdict.descents)
@@ -116,7 +117,7 @@ def stuck(case: Case) -> Finding | None:
     )
 
 
-CAUSES = *MISTAKES, rough, flat_mean, unfinished, stuck  # each makes what is found of the fit misleading
+CAUSES = *MISTAKES, rough, flat_mean, unfinished, shifted, stuck  # each makes what is found of the fit misleading
 
 # %% ../../nbs/checks/search.ipynb #983f58a7
 _ROOTLESS = 0.02  # of the typical mean residual: one that stays above this has not come near zero

@@ -49,11 +49,12 @@ def expected_at(ledger: Ledger, fit: Fit) -> Array:
     lacking = np.isnan(flat)
     if longer := ledger.covering(ledger.lacking_from_reused()):
         flat = np.where(lacking, expected_at(longer, fit), flat)
-    elif lacking.any() and not (
-        count.any() or ledger.noisy or plan.resampled or plan.field
-    ):  # the answer's run was shorter
-        runs, covariance = ledger.runs(increments=False), fit.spread.finite
-        flat = np.where(lacking, level_at(runs, fit.point, covariance).reshape(flat.shape), flat)
+    elif lacking.any() and not (count.any() or ledger.noisy or plan.resampled):  # the run at the answer was shorter
+        if fit.field:
+            level = _kriged(ledger, fit).at(fit.point[None], np.arange(flat.size)).middle
+        else:
+            level = level_at(ledger.runs(increments=False), fit.point, fit.spread.finite)
+        flat = np.where(lacking, level.reshape(flat.shape), flat)
     return flat
 
 # %% ../../nbs/draws/expected.ipynb #821643f3
@@ -81,12 +82,12 @@ def emulator_of(ledger: Ledger, draws: Draws, expected: Array, unit: float) -> E
     point, spread = draws.space.point(draws.theta), draws.spread
     covariance = np.broadcast_to(np.nan, (len(point),) * 2) if spread.finite is None else spread.finite
     parts = point, expected / unit, _plane(ledger, point, spread, unit), covariance
-    emulator = Emulator(*parts) if draws.is_ellipse else KrigedEmulator(*parts, _kriged(ledger))
+    emulator = Emulator(*parts) if draws.is_ellipse else KrigedEmulator(*parts, _kriged(ledger, fit_of(ledger)))
     if longer := ledger.covering(lacking := ledger.lacking_from_reused()):
         return JoinedEmulator.of(emulator, emulator_of(longer, draws, expected, unit), lacking)
     return emulator
 
 
-def _kriged(ledger: Ledger) -> KrigedOutputs:
+def _kriged(ledger: Ledger, fit: Fit) -> KrigedOutputs:
     with one_thread():
-        return stage_of(ledger).kriged_outputs(fit_of(ledger))
+        return stage_of(ledger).kriged_outputs(fit)

@@ -29,6 +29,7 @@ from .._record.reuse import Source, bring_in, first_note, from_study, is_path
 from .._record.run_tables import from_table
 from .._report.result import Result
 from .._search.methods import choose_method
+from .._space.joint import MOST_SEARCHED
 from .._space.reading_priors import read_priors
 
 # %% ../../nbs/drive/beginning.ipynb #e6de1013
@@ -78,8 +79,9 @@ def make_plan(
     if joint and joint.is_field:
         if noisy:
             raise ValueError(
-                "a field needs a deterministic simulator, and not errors.Simulated(). If its noise is small beside "
-                "the errors of the data, pass noisy=False, and the noise counts as error of the emulator"
+                f"correlated parameters need a deterministic simulator if there are over {MOST_SEARCHED}, or if their "
+                "matrix is nearly singular, and so do over 50 of any kind. If its noise is small beside the errors of "
+                "the data, give those errors and pass noisy=False: the noise then counts as error of the emulator"
             )
         noisy = False
     plan = Plan(

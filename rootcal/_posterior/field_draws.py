@@ -41,7 +41,7 @@ class Linearised:
     def moves(self) -> Array:
         "The change (j, d) in the normal scores for a step along each direction."
         prior = self.kernel.runs.prior
-        return prior.back(self.directions * prior.sizes)
+        return prior.coloured(self.directions)
 
     def turned_from(self, other: "Linearised") -> float:
         "Return how far its informed directions differ from those of `other`: 0 if they agree, and 1 if none does."
@@ -54,7 +54,7 @@ class Linearised:
         Return where they end, their normal scores there, and whether each found no balance.
         """
         prior, strengths, stiffness = self.kernel.runs.prior, self.strengths, 1 + self.strengths**2
-        scores, moved = prior.back(starts * prior.sizes), (self.kernel.runs.centre - starts) @ self.directions.T
+        scores, moved = prior.coloured(starts), (self.kernel.runs.centre - starts) @ self.directions.T
 
         def imbalance(rows: Array, along: Array) -> Array:
             across = self.kernel.across(starts[rows] + along @ self.directions, scores[rows] + along @ self.moves)
@@ -89,9 +89,7 @@ class Linearised:
     def peak(self, z: Array, residual: Array) -> Array:
         "Return the normal scores of the most probable field, given the true `residual` (k,) at a point `z` near it."
         prior = self.kernel.runs.prior
-        missed = (
-            residual @ self.turn - self.constant - self.kernel.across(z, prior.back(z * prior.sizes)) @ self.weights
-        )
+        missed = residual @ self.turn - self.constant - self.kernel.across(z, prior.coloured(z)) @ self.weights
         return np.asarray(self.balanced(0 * z[None], missed[None])[1][0])
 
 
@@ -105,7 +103,7 @@ class FieldModel:
     def at(self, scores: Array) -> Array:
         "Return the residuals (N, k) that it predicts for these normal `scores` (N, d)."
         prior = self.kernel.runs.prior
-        return np.asarray(self.constant + self.kernel.across(prior.along(scores) / prior.sizes, scores) @ self.weights)
+        return np.asarray(self.constant + self.kernel.across(prior.whitened(scores), scores) @ self.weights)
 
     def near(self, z: Array, *, tempered: bool = True) -> Linearised:
         "Return it along the directions that the data inform at `z`. If `tempered`, its misses count as errors."
@@ -123,4 +121,4 @@ class FieldModel:
     def at_its_mean(self, rng: np.random.Generator) -> Linearised:
         "Return it near the mean of its own posterior."
         prior = self.kernel.runs.prior
-        return self.near(prior.along(self.near(self.kernel.runs.centre).draws(100, rng)[0].mean(0)) / prior.sizes)
+        return self.near(prior.whitened(self.near(self.kernel.runs.centre).draws(100, rng)[0].mean(0)))

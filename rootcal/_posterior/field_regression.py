@@ -30,8 +30,8 @@ class FieldRuns:
         self.prior, self.far = prior, distances / (np.quantile(distances, 0.25) + 1e-300)
         self.weights = (near := 1 / (1 + (self.far / 2) ** 2)) / near.sum()
         self.middle = self.weights @ scores
-        self.centre = prior.along(self.middle) / prior.sizes
-        self.z = prior.along(scores - self.middle) / prior.sizes
+        self.centre = prior.whitened(self.middle)
+        self.z = prior.whitened(scores - self.middle)
         self.mean_square = self.weights @ (scores - self.middle) ** 2
         self.q = prior.along((scores - self.middle) ** 2 - self.mean_square)
         self._grams: dict[tuple[bool, float, tuple[float, ...]], Array] = {}
@@ -101,13 +101,13 @@ class FieldKernel:
     def jacobian(self, weights: Array, z: Array) -> Array:
         "Return the derivatives (k, r) at one point of the regression with these `weights` (n, k)."
         (first, second, third), prior = self._terms, self.runs.prior
-        squared = 2 * prior.along(weights.T @ third * (prior.back(z * prior.sizes) - self.runs.middle)) * prior.sizes
+        squared = 2 * prior.along(weights.T @ third * (prior.coloured(z) - self.runs.middle)) * prior.sizes
         return np.asarray(weights.T @ (first + 2 * (second @ (z - self.runs.centre))[:, None] * second) + squared)
 
     def bend(self, weights: Array, directions: Array) -> Array:
         "Return the sum (r,) of each regression's Hessian times its own row of `directions` (k, r)."
         (_, second, third), prior = self._terms, self.runs.prior
-        squared = prior.along((weights.T @ third * prior.back(directions * prior.sizes)).sum(0)) * prior.sizes
+        squared = prior.along((weights.T @ third * prior.coloured(directions)).sum(0)) * prior.sizes
         return np.asarray(2 * ((weights * (second @ directions.T)).sum(1) @ second + squared))
 
 
@@ -147,7 +147,7 @@ class FieldOutputs:
         prior = self._kernel.runs.prior
         if (key := at[:, :: at.shape[1] // 4 + 1].tobytes()) not in self._cache:
             scores = prior.scores.at(at)
-            self._cache[key] = self._kernel.across(prior.along(scores) / prior.sizes, scores)
+            self._cache[key] = self._kernel.across(prior.whitened(scores), scores)
         mean = self._constant + self._cache[key] @ self._weights
         return mean, np.broadcast_to(self._kernel.runs.weights @ self._misses**2, mean.shape)
 

@@ -73,6 +73,7 @@ class Round:
     restarts: bool = False  # whether the search only descends from new points, and leaves out its own check
     centre: Sequence[float] | None = None  # with noise, that of the posterior's main mode
     covariance: Sequence[Sequence[float]] | None = None  # likewise
+    probes: int = 0  # with a field, how many points after the first try another parameter far from the answer
 
 
 def rounds_in(notes: Sequence[Note]) -> list[Round]:

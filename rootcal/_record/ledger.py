@@ -22,6 +22,7 @@ from .._emulator.nearby import Runs
 from .._likelihood.error_models import ErrorModels
 from .._likelihood.likelihood import Term
 from .._likelihood.terms import terms_of, with_increments
+from .._posterior.stage import FRESH
 from .failures import is_broken
 from .plan import Entry, Plan
 from .scoring import Score, Scorer
@@ -171,7 +172,9 @@ class Ledger:
         trials = np.flatnonzero(self._whole.values[: self.reused_trials]).tolist()
         short = {trial for trial in trials if np.isnan(self.flat_outputs(trial, increments=False)[outputs]).all()}
         entries = [replace(e, outcome=None) if e.trial in short else e for e in self.entries if e.repeats is None]
-        if self._whole.values.sum() - len(short) < 2 * (len(self.plan.parameters.free) + 1):
+        if self._whole.values.sum() - len(short) < (
+            FRESH[0] if self.plan.field else 2 * (len(self.plan.parameters.free) + 1)
+        ):
             return None
         entries = [replace(entry, id=number) for number, entry in enumerate(entries)]
         return Ledger(replace(self.plan, noisy=self.noisy), entries, self.notes, self.remarks, self.state, self.fit)

@@ -11,20 +11,21 @@ from typing import Any
 
 import numpy as np
 from matplotlib import pyplot
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from .._base import Array
 from .._draws.draws import central
 from .._record.plan import Plan
-from .series_plots import PLAIN
+from .series_plots import PLAIN, with_dates
 from .widgets import BLUE, GREY, Picture, legend, style
 from .._space.correlation import Block
 from .._space.joint import JointPrior
 
 # %% ../../nbs/report/field_plots.ipynb #66f31270
 _QUANTILES = 200
+_DECADES = 30  # a positive field that spans this factor gets a log scale
 
 
 def _by_element(prior: JointPrior, block: Block, theta: Array) -> tuple[Array, Array]:
@@ -42,6 +43,8 @@ def draw_curve(axis: Any, prior: JointPrior, block: Block, theta: Array, places:
     for values, color, name in ((before[:, order], GREY, "prior"), (after[:, order], BLUE, "posterior")):
         axis.fill_between(x[order], *central(values, 0.95), color=color, alpha=0.2, lw=0)
         axis.plot(x[order], values.mean(0), color=color, label=f"{name}, mean and 95%")
+    if x.dtype.kind == "M":
+        with_dates(axis)
     axis.set_title(str(block.name), **PLAIN)
     axis.set_xlabel("element" if places is None else "")
 
@@ -54,7 +57,10 @@ def _draw_maps(figure: Any, name: str, values: tuple[Array, Array], shape: Any, 
         (axes[2:], np.std, "spread", "magma"),
     ):
         found = [statistic(each, 0) for each in values]
-        look = {"cmap": colours, "norm": Normalize(0 if what == "spread" else np.min(found), np.max(found))}
+        low, high = np.min(found), np.max(found)
+        is_wide = values[0].min() > 0 and 0 < _DECADES * low < high
+        norm = LogNorm(low, high) if is_wide else Normalize(0 if what == "spread" else low, high)
+        look = {"cmap": colours, "norm": norm}
         for axis, each, when in zip(map(style, pair), found, ("prior", "posterior")):
             if places is None:
                 shown = axis.imshow(each.reshape(shape), **look)
@@ -84,7 +90,7 @@ def fields(plan: Plan, theta: Array, shape: Any, coordinates: Any) -> Figure:
     "Draw each field from the draws `theta`: as maps if it has a shape or coordinates in a plane, or else as a curve."
     if not ((prior := plan.joint) and prior.fields):
         raise ValueError("this study has no field: that is a Vector with a correlation, or a long one with priors")
-    figure = pyplot.figure(FigureClass=Picture, figsize=(9.5, 3.3 * len(prior.fields)), layout="constrained")
+    figure = pyplot.figure(FigureClass=Picture, figsize=(9.5, 3.6 * len(prior.fields)), layout="constrained")
     for part, block in zip(figure.subfigures(len(prior.fields), squeeze=False).ravel(), prior.fields):
         values = _by_element(prior, block, theta)
         own, places = _layout(block.name, values[0].shape[1], shape, coordinates, alone=len(prior.fields) == 1)

@@ -119,7 +119,7 @@ def overview(ledger: Ledger, theta: Array, expected: Any, bands: Bands | None) -
         _parallel(axes[-1], ledger, theta)
     else:
         _points(axes[-1], ledger, theta, list(range(d)))
-    legend(figure, 6)
+    legend(figure, 4 if ledger.plan.field else 6)
     return figure
 
 # %% ../../nbs/report/plots.ipynb #aa1b4621

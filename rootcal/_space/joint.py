@@ -165,6 +165,14 @@ class JointPrior:
             values[..., block.places] = block.back(components[..., self.owners == number])
         return values
 
+    def whitened(self, scores: Array) -> Array:
+        "Return the coordinates z (..., r) of normal `scores` (..., d)."
+        return np.asarray(self.along(scores) / self.sizes)
+
+    def coloured(self, z: Array) -> Array:
+        "Return the normal scores (..., d) of the coordinates `z` (..., r)."
+        return self.back(z * self.sizes)
+
     def for_the_search(self) -> tuple[Prior, ...]:
         "Return a prior for each residual of the ordinary search. A field has none: its stage holds the prior."
         if self.is_field:

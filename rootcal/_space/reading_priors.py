@@ -47,7 +47,10 @@ def _median(name: object, given: Any) -> float:
             f"or for a Vector a multivariate_normal, not {given!r:.60}"
         ) from None
     if median.ndim or not np.isfinite(median):
-        raise ValueError(f"the prior of {name!r} has arguments that its distribution does not allow, or arrays of them")
+        raise ValueError(
+            f"the prior of {name!r} has arguments that its distribution does not allow, or arrays of them. "
+            "An array takes one distribution for all its values, or a list with one for each"
+        )
     return float(median)
 
 

@@ -11,6 +11,7 @@ import iterative_ensemble_smoother as ies
 import numpy as np
 import psutil
 from harness import parallel
+from iterative_ensemble_smoother.esmda_adaptive import TaperedAdaptiveESMDA
 from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
@@ -123,7 +124,7 @@ def _smoothed(case, budget, rounds, localisation, seed):
     smoother, options = {
         "none": (ies.ESMDA, {}),
         "by correlation": (ies.AdaptiveESMDA, {"n_jobs": 1}),
-        "tapered by correlation": (ies.TaperedAdaptiveESMDA, {"n_jobs": 1}),
+        "tapered by correlation": (TaperedAdaptiveESMDA, {"n_jobs": 1}),
     }.get(localisation, (ies.LocalizedESMDA, {}))
     if smoother is ies.LocalizedESMDA:
         taper = np.exp(-((cdist(case.cells, case.sensors) / localisation) ** 2))
