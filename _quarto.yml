@@ -151,6 +151,7 @@ website:
             contents:
               - search/sites.ipynb
               - search/contract.ipynb
+              - search/answer.ipynb
               - search/design.ipynb
               - search/judging.ipynb
               - search/methods.ipynb
@@ -211,6 +212,7 @@ website:
               - record/learning.ipynb
               - record/reuse.ipynb
               - record/fixing.ipynb
+              - record/horizons.ipynb
               - record/run_tables.ipynb
               - record/sameness.ipynb
               - record/writer.ipynb

@@ -239,17 +239,18 @@ def test_a_field_that_makes_up_for_a_wrong_rate_says_so_and_log_bounds_mend_it()
     def decaying(theta):
         return blurred(theta) + 3 * np.exp(-theta["rate"] * np.linspace(0, 10, 64))
 
-    seen = SEEN + decaying({"k": 0 * TRUTH, "rate": 0.02})
+    seen = 0.1 * CHANCE + decaying({"k": 0 * TRUTH, "rate": 0.02})
     plain, logged = (study(decaying, seen, bounds={"rate": b}, budget=400) for b in ((0, 10), rootcal.Log(1e-3, 0.1)))
-    assert not plain.reliable or plain.interval()[0, 0] < 0.1
+    assert not plain.reliable or plain.interval()[0, 0] < 0.1, plain
     assert logged.reliable
 
 
-@pytest.mark.parametrize("error", [0, -2.2])
+@pytest.mark.parametrize("error", [0, -1.6])
 @usually
 def test_a_value_that_may_be_an_outlier_or_the_field_is_named(error):
-    seen = TRUTH[::8] + 0.1 * CHANCE[:15] + error * (np.arange(15) == 14)
-    result = study(lambda theta: theta["k"][::2], seen, MATRIX[::4, ::4], errors=errors.StudentT(4, 0.1), budget=400)
+    smooth = MATRIX[::4, ::4] ** 0.4
+    seen = 0.1 * CHANCE[:15] + error * (np.arange(15) == 14)
+    result = study(lambda theta: theta["k"][::2], seen, smooth, errors=errors.StudentT(4, 0.1), budget=400)
     assert any("outlier" in text for text in result.warnings) == bool(error) != result.reliable
 
 

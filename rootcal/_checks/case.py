@@ -19,7 +19,8 @@ from .._draws.expected import expected_at
 from .._draws.settling import settle
 from .._likelihood.likelihood import Term
 from .._record.ledger import Ledger
-from .._search.contract import Evidence, Fit
+from .._search.answer import Fit
+from .._search.contract import Evidence
 from ..residuals import Split
 
 # %% ../../nbs/checks/case.ipynb #8063f4ae

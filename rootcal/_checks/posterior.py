@@ -18,7 +18,7 @@ from .._posterior.draws import AGREE
 from .._posterior.rounds import descents_for
 from .._posterior.stage import COVERING, FRESH, PASSING, rounds_in
 from .._record.ledger import Ledger
-from .._search.contract import Posterior
+from .._search.answer import Posterior
 
 # %% ../../nbs/checks/posterior.ipynb #5c6b5e9f
 MOST_DOUBT = 0.15  # total variation: between the distances of a right posterior and of a wrong one

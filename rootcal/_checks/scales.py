@@ -12,7 +12,8 @@ from .case import Case
 from .check import Finding, check
 from .._errors.model import Model
 from .._likelihood.error_models import ALIKE, FEWEST
-from .._search.contract import Evidence, Fit
+from .._search.answer import Fit
+from .._search.contract import Evidence
 
 # %% ../../nbs/checks/scales.ipynb #1f7f7df2
 def _quiet_outputs(evidence: Evidence, estimate: Fit) -> int:

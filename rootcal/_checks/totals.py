@@ -25,7 +25,7 @@ from .._likelihood.increments import increments
 from .._likelihood.likelihood import Term, fitted
 from .._likelihood.terms import terms_of, with_increments
 from .._record.ledger import Ledger
-from .._search.contract import Fit
+from .._search.answer import Fit
 
 # %% ../../nbs/checks/totals.ipynb #2d1aceeb
 _FEWEST, _CORRECTED = 5, 15  # values, and values for each that may fall

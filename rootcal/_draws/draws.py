@@ -17,7 +17,7 @@ from scipy.special import ndtr, ndtri
 from .._base import Array
 from .elements import covariance_of, of_positions
 from .._posterior.draws import DRAWS
-from .._search.contract import Posterior, Spread
+from .._search.answer import Posterior, Spread
 from .._search.uncertainty import half_widths
 from .._space.parameters import Parameters
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._base import Array
-from .._search.contract import Spread
+from .._search.answer import Spread
 from .._space.parameters import Parameters
 
 # %% ../../nbs/draws/elements.ipynb #3ebb3530

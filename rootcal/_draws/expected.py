@@ -16,8 +16,9 @@ from .._emulator.kriged_outputs import KrigedOutputs
 from .._emulator.nearby import Plane, level_at, noisy_plane, plane_at, slopes_across
 from .._emulator.outputs import Emulator, JoinedEmulator, KrigedEmulator
 from .._record.fits import fit_of, stage_of
+from .._record.horizons import beyond_the_shortest
 from .._record.ledger import Ledger
-from .._search.contract import Fit, Spread
+from .._search.answer import Fit, Spread
 
 # %% ../../nbs/draws/expected.ipynb #3609d285
 def safe_unit(ledger: Ledger) -> float:
@@ -47,8 +48,8 @@ def expected_at(ledger: Ledger, fit: Fit) -> Array:
         misses = residual.reshape(flat.shape) * ~exact / np.where(target.factor > 0, target.factor, np.nan)
         flat = np.where(target.factor > 0, target.mean - misses, flat)
     lacking = np.isnan(flat)
-    if longer := ledger.covering(ledger.lacking_from_reused()):
-        flat = np.where(lacking, expected_at(longer, fit), flat)
+    if longer := beyond_the_shortest(ledger):
+        flat = np.where(lacking, expected_at(longer[1], fit), flat)
     elif lacking.any() and not (count.any() or ledger.noisy or plan.resampled):  # the run at the answer was shorter
         if fit.field:
             level = _kriged(ledger, fit).at(fit.point[None], np.arange(flat.size)).middle
@@ -83,7 +84,8 @@ def emulator_of(ledger: Ledger, draws: Draws, expected: Array, unit: float) -> E
     covariance = np.broadcast_to(np.nan, (len(point),) * 2) if spread.finite is None else spread.finite
     parts = point, expected / unit, _plane(ledger, point, spread, unit), covariance
     emulator = Emulator(*parts) if draws.is_ellipse else KrigedEmulator(*parts, _kriged(ledger, fit_of(ledger)))
-    if longer := ledger.covering(lacking := ledger.lacking_from_reused()):
+    if beyond := beyond_the_shortest(ledger):
+        lacking, longer = beyond
         return JoinedEmulator.of(emulator, emulator_of(longer, draws, expected, unit), lacking)
     return emulator
 

@@ -17,7 +17,7 @@ from .._emulator.nearby import Plane, plane_at
 from .._likelihood.likelihood import Term, fitted
 from .._record.ledger import Ledger
 from .._record.scoring import Score
-from .._search.contract import Fit, Spread
+from .._search.answer import Fit, Spread
 from .._search.uncertainty import WEAK, half_widths, widening_if_uneven
 from .._space.joint import CorrelatedPrior
 from .._space.parameters import Parameters

@@ -23,7 +23,8 @@ from .field_draws import FieldModel, Linearised
 from .field_regression import FieldKernel, FieldOutputs, first_settings
 from .field_runs import MOST_REGRESSED, Scored
 from .stage import FRESH, Round, Stage
-from .._search.contract import FieldTest, Fit, Note, Posterior, Spread, Verdict
+from .._search.answer import FieldTest, Fit, Posterior, Spread, Verdict
+from .._search.contract import Note
 from .._search.sites import Trial
 from .._space.joint import JointPrior
 

@@ -50,7 +50,7 @@ def agreement(first: Scored, linear: Linearised) -> float:
 
 # %% ../../nbs/posterior/field_tests.ipynb #a2e13dfb
 _OUTSIDE = 0.002  # of the draws, beyond which twice the log density of a normal posterior has fallen by 8.3
-_RIVAL = 6.0  # the fall within which a probe is a rival
+_RIVAL = 4.0  # the fall within which a probe is a rival
 
 
 def rivals(scored: Scored, linear: Linearised, drawn: Array, probes: Array, misfits: Array) -> tuple[int, ...]:

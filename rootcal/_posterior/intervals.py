@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from .._base import Array
 from .metamodel import Surrogate
 from .synthetic import Synthetic
-from .._search.contract import Fit, Spread
+from .._search.answer import Fit, Spread
 from .._search.uncertainty import half_widths, invert
 
 # %% ../../nbs/posterior/intervals.ipynb #a8b924fe

@@ -23,7 +23,8 @@ from .smoothing import smoothed
 from .stage import COVERING, FRESH, PosteriorStage, Round, local_errors
 from .summaries import least_squares_summaries, simulated_summaries
 from .synthetic import Synthetic
-from .._search.contract import Evidence, Fit, Note, Posterior, Verdict
+from .._search.answer import Fit, Posterior, Verdict
+from .._search.contract import Evidence, Note
 from .._search.design import broken
 from .._search.sites import Trial
 from .._search.vector.averaging import horizon

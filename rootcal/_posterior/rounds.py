@@ -19,7 +19,8 @@ from .draws import mode_shares, populate, starting_mixture, to_cube
 from .metamodel import NEAR, Metamodel, Runs
 from .sampler import Population, effective_share
 from .stage import FRESH, PASSING, PosteriorStage, Round, local_errors
-from .._search.contract import Fit, Note
+from .._search.answer import Fit
+from .._search.contract import Note
 from .._search.sites import Trial
 from .._search.uncertainty import widening_if_uneven
 from .._search.vector.state import after_pause, for_restarts, state_of

@@ -20,7 +20,8 @@ from .._likelihood.likelihood import Term
 from .design import Widened
 from .draws import sample, starting_mixture
 from .metamodel import Surrogate
-from .._search.contract import Evidence, Fit, Method, Note, Posterior
+from .._search.answer import Fit, Posterior
+from .._search.contract import Evidence, Method, Note
 from .._search.sites import Trial
 from .._space.parameters import Parameters
 from .._space.priors import Prior

@@ -18,7 +18,7 @@ from .._posterior.rounds import SmoothStage
 from .._posterior.stage import Stage, rounds_in
 from .ledger import Ledger
 from .scoring import Score
-from .._search.contract import FieldTest, Fit, Posterior, Spread, Verdict
+from .._search.answer import FieldTest, Fit, Posterior, Spread, Verdict
 
 # %% ../../nbs/record/fits.ipynb #ed571fb7
 def stage_of(ledger: Ledger, score: Score | None = None) -> Stage:

@@ -22,11 +22,11 @@ from .._emulator.nearby import Runs
 from .._likelihood.error_models import ErrorModels
 from .._likelihood.likelihood import Term
 from .._likelihood.terms import terms_of, with_increments
-from .._posterior.stage import FRESH
 from .failures import is_broken
 from .plan import Entry, Plan
 from .scoring import Score, Scorer
-from .._search.contract import Evidence, Fit, Note
+from .._search.answer import Fit
+from .._search.contract import Evidence, Note
 from .._search.sites import Column, Table, Trial
 
 # %% ../../nbs/record/ledger.ipynb #bd991e06
@@ -158,26 +158,6 @@ class Ledger:
         "Return a copy that holds only the first `batches`."
         entries, fit = [e for e in self.entries if e.batch < batches], self.fit if batches == len(self.notes) else None
         return Ledger(self.plan, entries, self.notes[:batches], self.remarks, self.state, fit)
-
-    def lacking_from_reused(self) -> Array:
-        "Say which of a trial's outputs are missing from the reused run that has fewest, as those past its horizon are."
-        trials = np.flatnonzero(self._whole.values[: self.reused_trials]).tolist()
-        gaps = (np.isnan(self.flat_outputs(trial, increments=False)) for trial in trials)
-        return max(gaps, key=np.count_nonzero, default=np.zeros(self.target.mean.size, bool))
-
-    def covering(self, outputs: Array) -> "Ledger | None":
-        "Return a copy without the reused runs that lack all the marked `outputs`; None if it would have too few runs."
-        if not outputs.any():
-            return None
-        trials = np.flatnonzero(self._whole.values[: self.reused_trials]).tolist()
-        short = {trial for trial in trials if np.isnan(self.flat_outputs(trial, increments=False)[outputs]).all()}
-        entries = [replace(e, outcome=None) if e.trial in short else e for e in self.entries if e.repeats is None]
-        if self._whole.values.sum() - len(short) < (
-            FRESH[0] if self.plan.field else 2 * (len(self.plan.parameters.free) + 1)
-        ):
-            return None
-        entries = [replace(entry, id=number) for number, entry in enumerate(entries)]
-        return Ledger(replace(self.plan, noisy=self.noisy), entries, self.notes, self.remarks, self.state, self.fit)
 
     def without_residuals(self) -> Self:
         "Return this ledger, after freeing the memory that its residuals take."

@@ -29,7 +29,8 @@ from .journal import blob, connect, located, outcome_to_row, read, upgrade, wait
 from .ledger import Ledger
 from .locks import BusyError, JournalError, explained, is_held_here, patiently, take_lock
 from .plan import Entry, Plan
-from .._search.contract import Fit, Note
+from .._search.answer import Fit
+from .._search.contract import Note
 
 # %% ../../nbs/record/writer.ipynb #a7657787
 def _settings(plan: Plan) -> dict[str, Any]:

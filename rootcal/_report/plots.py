@@ -23,7 +23,7 @@ from .._record.ledger import Ledger
 from .field_plots import draw_curve
 from .series_plots import PLAIN, draw_fit, grid, panels_of, shades_of
 from .widgets import BLUE, GREEN, GREY, PURPLE, RED, Live, Picture, legend, panels
-from .._search.contract import Fit
+from .._search.answer import Fit
 from .._search.methods import name_in_use
 
 # %% ../../nbs/report/plots.ipynb #ccad943d

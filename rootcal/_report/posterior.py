@@ -13,7 +13,7 @@ import numpy as np
 from .._base import Array
 from .._posterior.draws import distance
 from .._record.plan import Plan
-from .._search.contract import Posterior
+from .._search.answer import Posterior
 
 # %% ../../nbs/report/posterior.ipynb #c674902e
 def named_draws(plan: Plan, posterior: Posterior) -> dict[Any, Array]:

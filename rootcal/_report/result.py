@@ -27,7 +27,7 @@ from .layout import COLUMNS
 from .posterior import named_draws
 from .prediction import Prediction, prediction_of
 from .summary import summary_of
-from .._search.contract import Posterior, Spread
+from .._search.answer import Posterior, Spread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -21,7 +21,7 @@ from .._record.ledger import Ledger
 from .history import history_of, steps_of
 from .layout import counted
 from .result import Result
-from .._search.contract import Fit, Spread
+from .._search.answer import Fit, Spread
 from .._search.methods import name_in_use
 
 # %% ../../nbs/report/summarise.ipynb #4e9229e8

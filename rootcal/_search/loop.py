@@ -12,7 +12,8 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from .._base import Array, one_of, whole, within
-from .contract import Evidence, Fit, Note, Setting, Spread, Verdict
+from .answer import Fit, Spread, Verdict
+from .contract import Evidence, Note, Setting
 from .design import Replicate, blocked, fresh_points, owed, replicated, unvisited
 from .judging import is_explored
 from .replication import draw_row, stratified_noise

@@ -11,7 +11,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .contract import Evidence, Fit, Method, Note, Setting
+from .answer import Fit
+from .contract import Evidence, Method, Note, Setting
 from .sequential import Minimization, RootFinding
 from .sites import Trial
 from .vector.root_finding import VectorRootFinding

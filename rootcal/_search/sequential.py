@@ -12,7 +12,8 @@ from typing import ClassVar
 import numpy as np
 
 from .._base import Array, one_of, within
-from .contract import Evidence, Spread, Verdict
+from .answer import Spread, Verdict
+from .contract import Evidence
 from .design import Replicate
 from .judging import is_explored, is_flat
 from .loop import Metamodel, Predictions, Resampling, Sequential

@@ -15,7 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import stdtrit
 
 from .._base import Array
-from .contract import Evidence, Fit, Spread, Stated
+from .answer import Fit, Spread
+from .contract import Evidence, Stated
 from .vector.local_model import Pooled
 from ..kriging import Kriging
 

@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._base import Array
-from ..contract import EXACT, Evidence, Fit, Spread, Verdict
+from ..answer import Fit, Spread, Verdict
+from ..contract import EXACT, Evidence
 from ..uncertainty import half_widths, least_squares_spread, noisy_spread
 from . import settings
 from .averaging import cuts_off, whole_box

@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._base import Array
-from ..contract import Evidence, Fit, Setting, Spread, Verdict
+from ..answer import Fit, Spread, Verdict
+from ..contract import Evidence, Setting
 from ..design import blocked
 from ..sites import Trial
 from . import settings

@@ -12,7 +12,8 @@ from typing import ClassVar
 import numpy as np
 
 from ..._base import one_of, whole, within
-from ..contract import Evidence, Fit, Note, Setting
+from ..answer import Fit
+from ..contract import Evidence, Note, Setting
 from ..sites import Trial
 from .fit import exact_fit, is_at_horizon, may_be_confirmed, noisy_fit
 from .mini_batches import has_run_every_row, rows_fit

@@ -16,7 +16,8 @@ from scipy.spatial.distance import cdist
 from ..._base import Array
 from ..._emulator.regression import off_plane, regress
 from ..._emulator.vector_kriging import VectorKriging
-from ..contract import Evidence, Spread
+from ..answer import Spread
+from ..contract import Evidence
 from ..uncertainty import rows_spread
 from . import settings
 from .geometry import ellipsoid
