@@ -189,7 +189,8 @@ class Bounds:
                 correlations[len(rows)] = bound.correlation
             rows += new
             groups += [group] if group else []
-            if (free := free + sum(row.low < row.high for row in new) - isinstance(bound, Shares)) > MAX_ELEMENTS:
+            free += sum(row.low < row.high for row in new) - isinstance(bound, Shares)
+            if free > (MAX_PARAMETERS if len(bounds) > MAX_ELEMENTS else MAX_ELEMENTS):  # the rest need not be read
                 count = len(bounds) + len(rows) - i - 1
                 raise ValueError(f"bounds have {count:,} parameters; {LIMITS}")
         if groups:
