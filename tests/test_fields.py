@@ -138,11 +138,12 @@ def test_normal_scores_give_each_element_its_prior_within_its_bounds(prior, seed
 
 @usually
 def test_an_unknown_sigma_allows_for_what_the_field_fits():
-    sigmas, values = np.geomspace(0.05, 0.2, 200), BLUR[:60] @ MATRIX @ BLUR[:60].T
-    logs = [stats.multivariate_normal(cov=values + s**2 * np.eye(60)).logpdf(SEEN[:60]) for s in sigmas]
-    result = study(errors=None)
-    assert_allclose(result.errors.sigma, best := sigmas[np.argmax(logs)], rtol=0.03)
-    assert_right(result, *closed_form(noise=best**2))
+    seen = SEEN + 0.3 * np.random.default_rng(1).standard_normal(64) + 0.3 * np.sin(np.arange(64) / 1.8)
+    sigmas, values = np.geomspace(0.1, 1, 500), BLUR[:60] @ MATRIX @ BLUR[:60].T
+    logs = [stats.multivariate_normal(cov=values + s**2 * np.eye(60)).logpdf(seen[:60]) for s in sigmas]
+    result = study(observed=seen, errors=None)
+    assert_allclose(result.errors.sigma, best := sigmas[np.argmax(logs)], rtol=0.01)
+    assert distance(result.sample(2000, seed=0), *closed_form(seen=seen[:60], noise=best**2)) < 0.12
 
 
 @pytest.mark.slow
@@ -235,14 +236,13 @@ def test_data_that_contradict_the_prior_are_named():
 
 
 @usually
-def test_a_field_that_makes_up_for_a_wrong_rate_says_so_and_log_bounds_mend_it():
+def test_a_field_that_makes_up_for_a_wrong_rate_says_so_and_narrower_bounds_mend_it():
     def decaying(theta):
-        return blurred(theta) + 3 * np.exp(-theta["rate"] * np.linspace(0, 10, 64))
+        return blurred(theta)[:60:3] + 3 * np.exp(-theta["rate"] * np.arange(1, 21))
 
-    seen = 0.1 * CHANCE + decaying({"k": 0 * TRUTH, "rate": 0.02})
-    plain, logged = (study(decaying, seen, bounds={"rate": b}, budget=400) for b in ((0, 10), rootcal.Log(1e-3, 0.1)))
-    assert not plain.reliable or plain.interval()[0, 0] < 0.1, plain
-    assert logged.reliable
+    seen = 0.1 * CHANCE[:20] + decaying({"k": 0 * TRUTH, "rate": 0.05})
+    wide, narrow = (study(decaying, seen, bounds={"rate": b}, budget=400) for b in ((0, 10), (0.03, 0.08)))
+    assert "'rate' far outside" in " ".join(wide.warnings) and not wide.reliable and narrow.reliable
 
 
 @pytest.mark.parametrize("error", [0, -1.6])

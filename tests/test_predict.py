@@ -88,6 +88,11 @@ def test_a_budget_as_large_as_the_draws_is_plain_monte_carlo_at_the_emulated_dra
     assert np.corrcoef(predict().draws.sum(1), predict(lambda theta: wave(theta).sum()).draws)[0, 1] > 0.97
 
 
+def test_the_first_draws_stand_for_the_rest():
+    draws = np.hstack([predict(lambda theta: list(theta.values()), seed=seed).draws for seed in range(3)])
+    assert (abs(draws[:30].mean(0) - draws.mean(0)) < 0.08 * draws.std(0)).all()
+
+
 def test_scenarios_are_paired_in_parameters_and_random_numbers():
     def scenario(theta, rng, seed, cut):
         return {"cases": (1 - cut) * wave(theta) + rng.standard_normal(30), "seed": seed}
