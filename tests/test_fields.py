@@ -238,10 +238,10 @@ def test_data_that_contradict_the_prior_are_named():
 @usually
 def test_a_field_that_makes_up_for_a_wrong_rate_says_so_and_narrower_bounds_mend_it():
     def decaying(theta):
-        return blurred(theta)[:60:3] + 3 * np.exp(-theta["rate"] * np.arange(1, 21))
+        return blurred(theta)[:60:3] + 3 * np.exp(-theta["rate"] * np.arange(2, 62, 3))
 
-    seen = 0.1 * CHANCE[:20] + decaying({"k": 0 * TRUTH, "rate": 0.05})
-    wide, narrow = (study(decaying, seen, bounds={"rate": b}, budget=400) for b in ((0, 10), (0.03, 0.08)))
+    seen = 0.1 * CHANCE[:20] + decaying({"k": 0 * TRUTH, "rate": 0.03})
+    wide, narrow = (study(decaying, seen, bounds={"rate": b}, budget=400) for b in ((0, 10), (0.02, 0.04)))
     assert "'rate' far outside" in " ".join(wide.warnings) and not wide.reliable and narrow.reliable
 
 

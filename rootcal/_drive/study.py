@@ -7,6 +7,7 @@ __all__ = ['Study', 'load']
 
 # %% ../../nbs/drive/study.ipynb #cad57cc9
 import os
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -21,7 +22,7 @@ from .._checks.case import Stop
 from .._checks.checklist import may_stop
 from .._data.inputs import Inputs
 from .._data.labels import CutShort
-from .._data.outputs import CUT_SHORT, Outcome, read_output
+from .._data.outputs import CUT_SHORT, DISCARDED, Discard, Outcome, read_output
 from .beginning import Origin, check_budget, make_plan, with_earlier_runs
 from .schedule import next_batch
 from .._record.digest import digest_of, is_same
@@ -29,6 +30,7 @@ from .._record.failures import SUSPECT, headline
 from .._record.fits import fit_of
 from .._record.journal import read_ledger
 from .._record.ledger import Ledger
+from .._record.plan import Entry
 from rootcal._record.sameness import (
     NO_BUDGET,
     NO_SEED,
@@ -246,6 +248,28 @@ class Study(RunQueue):
         entry = self._entry(run)
         if entry.outcome is None:
             self._record(entry.id, read_output(self._ledger.plan.observations, output, entry.row))
+
+    def fail(
+        self,
+        run: Run | int,  # A run from `ask`, or its id
+        reason: str | BaseException = "no reason was given",  # Text, or the exception, which may be a `Discard`
+    ) -> None:
+        "Record that `run` gave no output. It counts against the budget, and the search keeps away from it."
+        text = "".join(traceback.format_exception(reason)) if isinstance(reason, BaseException) else str(reason)
+        self._record(self._entry(run).id, Outcome(reason=DISCARDED if isinstance(reason, Discard) else text.strip()))
+
+    def close(self) -> None:
+        "Let go of the journal, so that another writer can open it."
+        self._close()
+
+    def _entry(self, run: Run | int) -> Entry:
+        number = run.id if isinstance(run, Run) else whole("run", run, 0)
+        if number >= len(self._ledger.entries):
+            raise ValueError(f"this study has not handed out a run {number}")
+        entry = self._ledger.entries[number]
+        if isinstance(run, Run) and run.seed != self._ledger.plan.random(entry)[1]:
+            raise ValueError(f"run {number} comes from another study")
+        return entry
 
     def result(self) -> Result:
         "Return the best parameters so far. It can be called at any time after the first successful run."

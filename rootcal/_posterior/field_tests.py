@@ -46,7 +46,9 @@ def agreement(first: Scored, linear: Linearised) -> float:
     "Return the rank correlation between the residuals of the `first` runs, and what the slopes make of them."
     pair = first.residuals @ linear.turn, first.prior.whitened(first.scores) @ linear.directions.T
     seen, said = ((ranks := each.argsort(0).argsort(0)) - ranks.mean(0) for each in pair)
-    return float(np.average((seen * said).sum(0) / (seen**2).sum(0), weights=linear.strengths**2 + 1e-300))
+    of_fields = (linear.directions[:, first.prior.owners < len(first.prior.fields)] ** 2).sum(1) > 0.5
+    weights = linear.strengths**2 * of_fields  # the other parameters are probed instead
+    return float(np.average((seen * said).sum(0) / (seen**2).sum(0), weights=weights)) if weights.any() else 1.0
 
 # %% ../../nbs/posterior/field_tests.ipynb #a2e13dfb
 _OUTSIDE = 0.002  # of the draws, beyond which twice the log density of a normal posterior has fallen by 8.3

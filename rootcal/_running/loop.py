@@ -73,7 +73,7 @@ class Driver:
         for late in sorted(self._mistakes):
             earlier = self.ledger.entries[:late]
             if any(entry.output is not None for entry in earlier):
-                self._runs.fail(late, self._mistakes.pop(late))
+                self._runs._record(late, Outcome(reason=self._mistakes.pop(late)))
             elif all(entry.outcome for entry in earlier):
                 raise ValueError(self._mistakes[late])
 

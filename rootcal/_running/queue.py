@@ -8,7 +8,6 @@ __all__ = ['Run', 'RunQueue']
 # %% ../../nbs/running/queue.ipynb #fa0f48cc
 import os
 import sys
-import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -16,9 +15,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base import whole
 from .._data.inputs import Inputs
-from .._data.outputs import DISCARDED, Discard, Outcome
+from .._data.outputs import Outcome
 from .._record.digest import Digest, digest_of, without_state
 from .._record.ledger import Ledger
 from .._record.plan import Entry, Plan
@@ -70,17 +68,8 @@ class RunQueue(ABC):
         waiting = sorted([*self._queue, *numbers], key=lambda number: self._ledger.entries[number].repeats is None)
         self._queue = dict.fromkeys(waiting)
 
-    def fail(
-        self,
-        run: Run | int,  # A run from `ask`, or its id
-        reason: str | BaseException = "no reason was given",  # Text, or the exception, which may be a `Discard`
-    ) -> None:
-        "Record that `run` gave no output. It counts against the budget, and the search keeps away from it."
-        text = "".join(traceback.format_exception(reason)) if isinstance(reason, BaseException) else str(reason)
-        self._record(self._entry(run).id, Outcome(reason=DISCARDED if isinstance(reason, Discard) else text.strip()))
-
-    def close(self) -> None:
-        "Let go of the journal, so that another writer can open it."
+    def _close(self) -> None:
+        "Keep the digest, less any state that the runs have changed, and let go of the journal."
         if self._digest and self._has_run and self._same:
             self._keep_digest(without_state(self._ledger.plan.code or {}, self._digest, digest_of(self._simulate)))
         if self._journal:
@@ -91,16 +80,7 @@ class RunQueue(ABC):
         return self
 
     def __exit__(self, *error: object) -> None:
-        self.close()
-
-    def _entry(self, run: Run | int) -> Entry:
-        number = run.id if isinstance(run, Run) else whole("run", run, 0)
-        if number >= len(self._ledger.entries):
-            raise ValueError(f"this study has not handed out a run {number}")
-        entry = self._ledger.entries[number]
-        if isinstance(run, Run) and run.seed != self._ledger.plan.random(entry)[1]:
-            raise ValueError(f"run {number} comes from another study")
-        return entry
+        self._close()
 
     def _run(self, number: int) -> Run:
         plan, entry = self._ledger.plan, self._ledger.entries[number]

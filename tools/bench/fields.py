@@ -4,7 +4,9 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 
 import iterative_ensemble_smoother as ies
@@ -74,7 +76,7 @@ FIELDS = {
 }
 
 
-def _reference(name, steps=1_000_000):
+def _reference(name, steps=500_000):
     """The mean and the spread from MCMC, with autoregressive proposals that keep the Laplace approximation."""
     case, rng = FIELDS[name], np.random.default_rng(0)
 
@@ -139,12 +141,18 @@ def _smoothed(case, budget, rounds, localisation, seed):
 
 
 def _by_smoother(name, reference, budget):
-    """The median distance under the best of 18 settings, which are chosen with the reference in view."""
-    case, found = FIELDS[name], {}
-    for setting in product((2, 4, 8), ("none", "by correlation", "tapered by correlation", 0.2, 0.5, 1.0)):
-        distances = [_distance(case, reference, _smoothed(case, budget, *setting, seed)) for seed in range(SEEDS)]
-        found[str(setting)] = np.median(distances)
-    return min(found.values()), min(found, key=found.get)
+    """The median distance under the best of 18 settings. The three that do best on one seed are tried on all."""
+    case = FIELDS[name]
+
+    @cache
+    def distance(setting, seed):
+        with np.errstate(all="ignore"), suppress(ValueError):  # an ensemble may blow up
+            return _distance(case, reference, _smoothed(case, budget, *setting, seed))
+        return np.inf
+
+    settings = product((2, 4, 8), ("none", "by correlation", "tapered by correlation", 0.2, 0.5, 1.0))
+    best = sorted(settings, key=lambda setting: distance(setting, 0))[:3]
+    return min((np.median([distance(setting, seed) for seed in range(SEEDS)]), str(setting)) for setting in best)
 
 
 def _cost(size, observed):
@@ -171,5 +179,6 @@ def fields():
         ours = parallel(_by_rootcal, [(name, reference, *each) for each in product(BUDGETS, range(SEEDS))])
         theirs = parallel(_by_smoother, [(name, reference, budget) for budget in BUDGETS + LARGER])
         found[name] = {"rootcal": np.reshape(ours, (len(BUDGETS), SEEDS, 2)), "smoother": theirs}
+        print(name, np.median(found[name]["rootcal"], 1).round(2).tolist(), theirs, flush=True)
     cost = [parallel(_cost, [sizes])[0] for sizes in ((600, 100), (5000, 10_000))]
     return {"budgets": BUDGETS + LARGER, "problems": found, "cost": cost}
