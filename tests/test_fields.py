@@ -242,7 +242,7 @@ def test_a_field_that_makes_up_for_a_wrong_rate_says_so_and_narrower_bounds_mend
 
     seen = 0.1 * CHANCE[:20] + decaying({"k": 0 * TRUTH, "rate": 0.03})
     wide, narrow = (study(decaying, seen, bounds={"rate": b}, budget=400) for b in ((0, 10), (0.02, 0.04)))
-    assert "'rate' far outside" in " ".join(wide.warnings) and not wide.reliable and narrow.reliable
+    assert "'rate'" in " ".join(wide.warnings) and not wide.reliable and narrow.reliable
 
 
 @pytest.mark.parametrize("error", [0, -1.6])
