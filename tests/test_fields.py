@@ -245,6 +245,20 @@ def test_a_field_that_makes_up_for_a_wrong_rate_says_so_and_narrower_bounds_mend
     assert "'rate'" in " ".join(wide.warnings) and not wide.reliable and narrow.reliable
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 4, 7, 11])
+def test_an_interval_that_lacks_a_lesser_mode_of_a_rate_is_not_reliable(seed):
+    slopes, times, rates = BLUR[:60:3], np.linspace(1, 60, 20), np.linspace(0, 10, 20001)
+    marginal = stats.multivariate_normal(cov=slopes @ MATRIX @ slopes.T + 0.01 * np.eye(20), seed=seed)
+    seen = marginal.rvs() + 3 * np.exp(-0.05 * times)
+    below = marginal.pdf(seen - 3 * np.exp(-np.outer(rates, times))).cumsum()
+    result = study(
+        lambda t: slopes @ t["k"] + 3 * np.exp(-t["rate"] * times), seen, bounds={"rate": (0, 10)}, budget=500
+    )
+    held = np.ptp(np.interp(result.interval()[0], rates, below / below[-1]))
+    assert held > 0.85 or not result.reliable
+
+
 @pytest.mark.parametrize("error", [0, -1.6])
 @usually
 def test_a_value_that_may_be_an_outlier_or_the_field_is_named(error):

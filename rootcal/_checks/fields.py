@@ -79,9 +79,9 @@ def made_up_for(case: Case) -> Finding | None:
     if not ((test := case.fit.field) and test.rivals):
         return None
     return Finding(
-        f"A run with {case.named(test.rivals, 'or')} far outside its interval fits about as well, once the field is "
-        "fitted again. So the posterior has another mode, or a long tail, that these draws lack. Give it Log bounds, "
-        "narrower ones or a prior."
+        f"Runs across the range of {case.named(test.rivals, 'and')} contradict its interval, once the field is fitted "
+        "again. So the posterior has another mode, or a shape, that these draws lack. Give it Log bounds, narrower "
+        "ones or a prior."
     )
 
 

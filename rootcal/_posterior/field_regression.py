@@ -17,10 +17,18 @@ from .._space.joint import JointPrior
 # %% ../../nbs/posterior/field_regression.ipynb #c1baba54
 _POWERS = 0.0, 0.5, 1.0, 1.5, 2.0, 3.0
 _SHARES = 0.0, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0
-# The choices and the first value of p1, b, the power by which the nugget grows, p2, c and p3; then of a block's weight.
+# The choices and the first value of p1, b, the power by which the nugget grows, p2, c and p3.
 _SETTINGS = (_POWERS, 1.0), (_SHARES, 0.0), ((0.0, 1.0, 2.0, 3.0), 1.0), (_POWERS, 1.0), (_SHARES, 0.0), (_POWERS, 1.0)
-_BLOCK = (1e-3, 0.01, 0.1, 1.0, 10.0, 100.0, 1e3), 1.0
+_BLOCK = (1e-3, 0.01, 0.1, 1.0, 10.0, 100.0, 1e3), 1.0  # of the weight of each block but the first; e comes last
 _PENALTIES = np.geomspace(1e-8, 10, 12)  # times the mean of the kernel's diagonal
+_CENTRES, _WIDTH = np.linspace(-4, 4, 21), 0.4  # of the basis functions
+
+
+def _basis(prior: JointPrior, scores: Array) -> tuple[Array, Array]:
+    "Return the basis functions (..., o, 21) of the o parameters outside the fields, and their slopes."
+    apart = (scores[..., prior.others, None] - _CENTRES) / _WIDTH
+    values = np.exp(-(apart**2) / 2) / np.sqrt(max(len(prior.others), 1))
+    return values, -values * apart / _WIDTH
 
 
 class FieldRuns:
@@ -34,6 +42,8 @@ class FieldRuns:
         self.z = prior.whitened(scores - self.middle)
         self.mean_square = self.weights @ (scores - self.middle) ** 2
         self.q = prior.along((scores - self.middle) ** 2 - self.mean_square)
+        self.phi = _basis(prior, scores)[0]
+        self._curves = np.tensordot(self.phi, self.phi, ([1, 2], [1, 2]))
         self._grams: dict[tuple[bool, float, tuple[float, ...]], Array] = {}
 
     def weighted(self, squared: bool, power: float, blocks: Sequence[float]) -> Array:
@@ -48,11 +58,16 @@ class FieldRuns:
             self._grams[key] = self.weighted(*key) @ (self.q if squared else self.z).T
         return self._grams[key]
 
+    def named(self, settings: Sequence[float]) -> tuple[float, float, float, float, float, float, Sequence[float]]:
+        "Return p1, b, p2, c, p3, e and the weights of the blocks. Without a setting for it, e is 0."
+        (p1, b, _, p2, c, p3), end = settings[:6], 5 + len(self.prior.blocks)
+        return p1, b, p2, c, p3, sum(settings[end:]), settings[6:end]
+
     def kernel(self, settings: Sequence[float]) -> Array:
         "Return the kernel (n, n) among the runs."
-        p1, b, _, p2, c, p3, *blocks = settings
+        p1, b, p2, c, p3, e, blocks = self.named(settings)
         plane, quadratic = self._gram(False, p1, blocks), self._gram(False, p2, blocks) ** 2
-        return np.asarray(plane + b * quadratic + c * self._gram(True, p3, blocks))
+        return np.asarray(plane + b * quadratic + c * self._gram(True, p3, blocks) + e * self._curves)
 
 # %% ../../nbs/posterior/field_regression.ipynb #082e8a44
 class FieldKernel:
@@ -85,28 +100,31 @@ class FieldKernel:
         return min(map(under, _PENALTIES), key=lambda found: found[0])
 
     @cached_property
-    def _terms(self) -> tuple[Array, Array, Array]:
-        "What multiplies z in the first term and in the second (n, r), and the squared scores in the third (n, d)."
-        (p1, b, _, p2, c, p3, *blocks), runs = self.settings, self.runs
+    def _terms(self) -> tuple[Array, Array, Array, Array]:
+        "What multiplies z in the first two terms (n, r), the squared scores in the third (n, d), and then phi."
+        (p1, b, p2, c, p3, e, blocks), runs = self.runs.named(self.settings), self.runs
         squared = c * runs.prior.back(runs.weighted(True, p3, blocks))
-        return runs.weighted(False, p1, blocks), np.sqrt(b) * runs.weighted(False, p2, blocks), squared
+        return runs.weighted(False, p1, blocks), np.sqrt(b) * runs.weighted(False, p2, blocks), squared, e * runs.phi
 
     def across(self, z: Array, scores: Array) -> Array:
         "Return the kernel (N, n) between the runs and N points, given in both coordinates."
-        (first, second, third), z, runs = self._terms, z - self.runs.centre, self.runs
+        (first, second, third, fourth), z, runs = self._terms, z - self.runs.centre, self.runs
+        curves = np.tensordot(_basis(runs.prior, scores)[0], fourth, ([-2, -1], [1, 2]))
         return np.asarray(
-            z @ first.T + (z @ second.T) ** 2 + ((scores - runs.middle) ** 2 - runs.mean_square) @ third.T
+            z @ first.T + (z @ second.T) ** 2 + ((scores - runs.middle) ** 2 - runs.mean_square) @ third.T + curves
         )
 
     def jacobian(self, weights: Array, z: Array) -> Array:
         "Return the derivatives (k, r) at one point of the regression with these `weights` (n, k)."
-        (first, second, third), prior = self._terms, self.runs.prior
-        squared = 2 * prior.along(weights.T @ third * (prior.coloured(z) - self.runs.middle)) * prior.sizes
-        return np.asarray(weights.T @ (first + 2 * (second @ (z - self.runs.centre))[:, None] * second) + squared)
+        (first, second, third, fourth), prior = self._terms, self.runs.prior
+        by_score = 2 * weights.T @ third * ((scores := prior.coloured(z)) - self.runs.middle)
+        by_score[:, prior.others] += weights.T @ (fourth * _basis(prior, scores)[1]).sum(2)
+        of_z = first + 2 * (second @ (z - self.runs.centre))[:, None] * second
+        return np.asarray(weights.T @ of_z + prior.along(by_score) * prior.sizes)
 
     def bend(self, weights: Array, directions: Array) -> Array:
-        "Return the sum (r,) of each regression's Hessian times its own row of `directions` (k, r)."
-        (_, second, third), prior = self._terms, self.runs.prior
+        "Return the sum (r,) of each regression's Hessian times its own row of `directions` (k, r), where e is 0."
+        (_, second, third, _), prior = self._terms, self.runs.prior
         squared = prior.along((weights.T @ third * prior.coloured(directions)).sum(0)) * prior.sizes
         return np.asarray(2 * ((weights * (second @ directions.T)).sum(1) @ second + squared))
 
@@ -120,7 +138,8 @@ def tuned(runs: FieldRuns, values: Array, start: Sequence[float], *, may_bend: b
     "Return better settings for these `values`, by moving each in turn along its list for as long as that helps."
     settings = list(start)
     best = FieldKernel(runs, settings).fit(values)[0]
-    for place, (choices, _) in enumerate((*_SETTINGS, *[_BLOCK] * (len(settings) - len(_SETTINGS)))):
+    lists = [choices for choices, _ in (*_SETTINGS, *[_BLOCK] * (len(runs.prior.blocks) - 1))] + [_SHARES]
+    for place, choices in enumerate(lists[: len(settings)]):
         if (choices is _SHARES and not may_bend) or (place in (3, 5) and not settings[{3: 1, 5: 4}[place]]):
             continue
         here = int(np.argmin(abs(np.subtract(choices, settings[place]))))

@@ -6,7 +6,7 @@
 __all__ = ['LEAST_BUDGET', 'FieldStage']
 
 # %% ../../nbs/posterior/field_rounds.ipynb #766b24c4
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -18,10 +18,9 @@ from .._emulator.kriged_outputs import KrigedOutputs
 from .._likelihood.likelihood import Term
 from .._likelihood.selection import Outputs, judged
 from . import field_tests
-from .density import residuals
 from .field_draws import FieldModel, Linearised
 from .field_regression import FieldKernel, FieldOutputs, first_settings
-from .field_runs import MOST_REGRESSED, Scored
+from .field_runs import MOST_REGRESSED, Scored, stacked
 from .stage import FRESH, Round, Stage
 from .._search.answer import FieldTest, Fit, Posterior, Spread, Verdict
 from .._search.contract import Note
@@ -33,7 +32,9 @@ _ROUNDS, _SMALLEST, _LARGEST_IF_STOPPING = 10, 12, 100  # and the runs of one
 LEAST_BUDGET = 2 * _SMALLEST
 _BENDING = 0.3  # the share of the budget after which the regression may bend
 _MOST_DIRECTIONS, _STRIDE = 150, 32  # of the plane for the errors' unknowns; prior standard deviations across its cube
-_PROBED, _PROBING = (-2.0, 2.0, -2.7, 2.7, -3.3, 3.3), 0.15  # normal scores, and their greatest share of a budget
+_PROBED = np.outer([2, 2.7, 1.2, 3.3, 0.4, 2.35, 1.6], [-1, 1]).ravel()  # normal scores
+_PROBING = 0.15  # the greatest share of a budget
+_CURVED = 0.01  # the first value of the kernel's setting e, with which they are read
 _DRAWS = 2000
 
 
@@ -48,15 +49,20 @@ class FieldStage(Stage):
     reused: int  # how many trials came from other studies
 
     @cached_property
-    def _probes(self) -> list[int]:
-        "The sites of the probes that have worked. They lie far from the posterior, so the regression leaves them out."
-        return self.evidence.working(np.array(p) for each in self.rounds for p in each.points[1 : 1 + each.probes])
+    def _probes(self) -> dict[int, int]:
+        "The site of each probe that has worked, and the place of its parameter. The regression leaves them out."
+        others, found = self.prior.others, dict[int, int]()
+        for points in (np.array(each.points[: 1 + each.probes]) for each in self.rounds):
+            for probe in points[1:]:
+                place = int(others[np.argmax(abs(probe - points[0])[others])])
+                found |= dict.fromkeys(self.evidence.working([probe]), place)
+        return found
 
     def _outputs_at(self, sites: Sequence[int] | Array) -> Array:
         return np.array([self.outputs(self.evidence.finished[site][0]) for site in sites])
 
     def _scored(self, terms: list[Term]) -> Scored:
-        sites = np.setdiff1d(np.flatnonzero(self.evidence.counts), self._probes)[-MOST_REGRESSED:].astype(int)
+        sites = np.setdiff1d(np.flatnonzero(self.evidence.counts), list(self._probes))[-MOST_REGRESSED:].astype(int)
         return Scored.of(self.prior, terms, sites, self.evidence.points[sites], self._outputs_at(sites))
 
     @property
@@ -153,21 +159,29 @@ class FieldStage(Stage):
                 fresh |= self._drawn_in(scored, [each])
         return fresh if len(fresh) - fresh.sum() >= FRESH[0] else np.zeros(len(fresh), bool)
 
+    def _rivals(self, scored: Scored, settings: Sequence[float], drawn: Array) -> Iterator[int]:
+        "Yield the places of the parameters whose probes contradict their draws."
+        if not self._probes:
+            return
+        model, probed = scored.model(scored.tuned([*settings, _CURVED], may_bend=True)), self._probes
+        for place in sorted(set(probed.values())):
+            sites = [site for site in probed if probed[site] == place]
+            probes = self.prior.scores.at(self.evidence.points[sites]), stacked(self.terms, self._outputs_at(sites))
+            below = field_tests.marginal(scored, model, place, drawn[:, place], *probes)
+            if field_tests.contradicts(below):
+                yield place
+
     def _tested(
         self, scored: Scored, fresh: Array, model: FieldModel, linear: Linearised, drawn: Array, unsolved: float
     ) -> FieldTest:
         prior, terms, at_best = self.prior, self.terms, model.near(scored.best_z, tempered=False)
-        first, rivals = self._drawn_in(scored, [each for each in self.rounds if not each.logs]), tuple[int, ...]()
-        if self._probes:
-            outputs, probes = self._outputs_at(self._probes), prior.scores.at(self.evidence.points[self._probes])
-            misfits = np.hstack([residuals(term, outputs[:, term.where]) for term in terms])
-            rivals = field_tests.rivals(scored, at_best, drawn, probes, misfits)
+        first = self._drawn_in(scored, [each for each in self.rounds if not each.logs])
         return FieldTest(
             *field_tests.shifts(scored, fresh, model, drawn, terms),
             unsolved=unsolved,
             turned=float(np.mean([linear.turned_from(model.near(z)) for z in prior.whitened(drawn[: FRESH[0]])])),
             agreement=field_tests.agreement(scored.only(first), linear) if first.sum() >= FRESH[0] else 1.0,
-            rivals=rivals,
+            rivals=tuple(self._rivals(scored, model.kernel.settings, drawn)),
             outlier_odds=field_tests.outlier_odds(scored, at_best, terms),
             surprise=field_tests.surprise(linear, scored.best_z),
             informed=tuple(np.bincount(prior.owners, linear.informed @ linear.directions**2).tolist()),

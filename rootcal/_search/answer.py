@@ -83,7 +83,7 @@ class FieldTest:
     unsolved: float  # the share of the draws that could not be made to fit the data
     turned: float  # how far the informed directions differ from draw to draw, from 0 to 1
     agreement: float  # the correlation of the first runs with what the slopes at the answer make of them
-    rivals: tuple[int, ...]  # the places of other parameters that fit as well far outside their draws
+    rivals: tuple[int, ...]  # the places of other parameters whose probes contradict their intervals
     outlier_odds: float  # that a value which the field follows is an outlier instead
     surprise: float  # the chance, under the prior, of a field that lies so far out
     informed: tuple[float, ...]  # how many directions the data inform, in each block of parameters
