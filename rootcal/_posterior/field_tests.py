@@ -78,9 +78,9 @@ def marginal(scored: Scored, model: FieldModel, place: int, drawn: Array, probes
     root = np.linalg.cholesky(np.eye(len(free)) + free @ free.T)
     left = np.hstack([np.linalg.solve(root, (along - free @ scored.best_z).T).T, found - along @ axes.T])
     grid = np.linspace(at[:-1], at[1:], _BETWEEN, endpoint=False, axis=1).ravel()
-    costs = (PchipInterpolator(at, np.linalg.qr(left.T, "r").T)(grid) ** 2).sum(1) + grid**2
+    costs = (PchipInterpolator(at, np.transpose(np.linalg.qr(left.T, "r")))(grid) ** 2).sum(1) + grid**2
     mass = np.exp((costs.min() - costs) / 2) * np.repeat(np.diff(at), _BETWEEN)
-    return np.interp(drawn, grid, mass.cumsum() / mass.sum())
+    return np.asarray(np.interp(drawn, grid, mass.cumsum() / mass.sum()))
 
 
 _MOST_BEYOND, _MOST_AMID = 0.05, 0.98  # probability outside 99.6% of the draws, and within 80% of them
