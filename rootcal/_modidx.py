@@ -2790,6 +2790,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '', 'doc_host': '', 'git_url
                                                                                                      'rootcal/_search/vector/check.py'),
                                               'rootcal._search.vector.check.Findings.loose': ( 'search/vector/check.html#findings.loose',
                                                                                                'rootcal/_search/vector/check.py'),
+                                              'rootcal._search.vector.check.Findings.plateau_bar': ( 'search/vector/check.html#findings.plateau_bar',
+                                                                                                     'rootcal/_search/vector/check.py'),
                                               'rootcal._search.vector.check.Findings.promise': ( 'search/vector/check.html#findings.promise',
                                                                                                  'rootcal/_search/vector/check.py'),
                                               'rootcal._search.vector.check.Findings.reach': ( 'search/vector/check.html#findings.reach',

@@ -8,6 +8,7 @@ from unittest.mock import patch
 
 import families
 import numpy as np
+import peaks
 import sloppy
 import standard
 from harness import losses_until, parallel
@@ -106,22 +107,8 @@ def _plateaus(name, seed):
     return _speed(model, rng.normal(exact, 0.01), exact, bounds, seed)
 
 
-PEAKS = {
-    "bell": lambda u: np.exp(-(u**2) / 2),
-    "pulse": lambda u: u.clip(0) * np.exp(1 - u.clip(0)),
-    "triangle": lambda u: (1 - abs(u) / 2).clip(0),
-}
-
-
 def _peaks(name, seed):
-    "The height, place and width of a peak. Over most of the box it lies outside the data."
-    rng = np.random.default_rng([seed, 16])
-
-    def model(t):
-        return t[0] * PEAKS[name]((TIME - t[1]) / t[2])
-
-    exact = model(rng.uniform([2, 2, 0.4], [5, 8, 0.7]))
-    return _speed(model, rng.normal(exact, 0.1), exact, [(0, 10), (0, 30), (0.1, 2)], seed)
+    return _speed(*peaks.case(name, seed), peaks.BOUNDS.tolist(), seed)
 
 
 def _verdict(name, seed):
@@ -198,7 +185,7 @@ def _suites() -> dict[str, tuple]:
         "stopping": (_stopping, exact, 6),
         "many minima": (_many_minima, RIPPLED, 8),
         "plateaus": (_plateaus, RATES, 40),
-        "peaks": (_peaks, PEAKS, 40),
+        "peaks": (_peaks, peaks.SHAPES, 40),
         "sloppy": (_sloppy, sloppy.MODELS, 24),
         "awkward": (_awkward, AWKWARD, 12),
         "traps": (_traps, ["spring", "narrow_peak", "saturation", "cooling", "good_start", "thermostat"], 12),
@@ -227,6 +214,7 @@ RULES = {
     "scale by a tiny start": ({"TINY": 0}, "verdict"),
     "leave plateaus by their edges": ({"EDGES": 0}, "plateaus"),
     "leave plateaus toward the data": ({"TOWARD": np.inf}, "peaks"),
+    "let a poor fit on a plateau stand": ({"STILL_GOING": 0}, "peaks"),
     "leave plateaus toward zero": ({"DECADES": 0}, "traps"),
     "noisy: find before averaging": ({"FINDING": 0}, "noisy minima"),
     "noisy: restart when far off": ({"FAR_BEYOND": np.inf}, "noisy minima"),

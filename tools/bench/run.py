@@ -18,10 +18,12 @@ import ablation
 import clock
 import families
 import fields
+import learned
 import likelihood_free
 import likelihoods
 import loky
 import numpy as np
+import peaks
 import posteriors
 import predictions
 import published
@@ -301,6 +303,15 @@ def published_models():
     return found
 
 
+def narrow_peaks():
+    """For each shape and solver, the share of 40 seeds that find the peak."""
+    solvers = measured(sloppy.SOLVERS)
+    return {
+        name: {solver: np.mean(parallel(peaks.is_found, product([solver], [name], range(40)))) for solver in solvers}
+        for name in peaks.SHAPES
+    }
+
+
 def more_wild():
     """The share solved within 1, 2, ... times d + 1 runs at each tolerance, and the digits with noise."""
     names, sweeps, found = list(standard.problems()), np.arange(1, standard.SWEEPS + 1), {}
@@ -392,6 +403,8 @@ if __name__ == "__main__":
             twenty,
             coverage,
             error_models,
+            learned.learned_errors,
+            narrow_peaks,
             sloppy_models,
             published_models,
             trust,

@@ -126,6 +126,13 @@ class Findings:
         real, predicted = self.evidence.means([site])[0] - self.residual, self.evidence.points[site] - self.x
         return bool(max(np.linalg.norm(real), np.linalg.norm(self.first_jacobian @ predicted)) <= self.reach)
 
+    @property
+    def plateau_bar(self) -> float:
+        "For a poor fit on a plateau, the loss that a run must beat to be worth another check; otherwise infinity."
+        loss = float(self.evidence.totals[self.check.centre])
+        share = min(settings.STILL_GOING, 1 / self.evidence.repeats.sum())
+        return (1 - share) * loss if self.flat and self.evidence.is_poor(loss) else np.inf
+
     def is_overtaken(self, best: int) -> bool:
         """Say whether the site `best` is better than the centre by more than ripples or noise could make it, and
         elsewhere.
@@ -279,7 +286,7 @@ def conclude(found: Findings, best: int) -> None:
     "Choose the answer, and the loss that would overturn it."
     evidence, check, fit, count = found.evidence, found.check, found.regression, found.evidence.repeats.sum()
     check.answer, least = evidence.points[best].tolist(), float(evidence.totals[best])
-    check.bar = least * (1 - settings.FINELY[0]) - (EXACT * evidence.signal) ** 2 / count
+    check.bar = min(least * (1 - settings.FINELY[0]) - (EXACT * evidence.signal) ** 2 / count, found.plateau_bar)
     if fit and found.rippled and fit.has_trend and any(slopes.rough for slopes in found.slopes):
         step, after = found.best_step(fit.middle, fit.residual)
         squares, flattery = float(after @ after + evidence.scatter), settings.LUCK * evidence.error_size(after)

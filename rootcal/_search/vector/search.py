@@ -163,21 +163,22 @@ class Search:
             return points
         found = Findings(evidence, check)
         state.scale = (_through_noise(evidence, self.best, found.scale) if noisy else found.scale).tolist()
+        best = self.best if noisy or evidence.totals[self.best] < found.plateau_bar else check.centre
         if check.exits is None:
             return next_exits(found)
         if check.exits:
             self.begin(site := check.exits.pop(0), scale=magnitudes(evidence, site), separate=False)
-        elif not check.designs and found.is_overtaken(self.best):
+        elif not check.designs and found.is_overtaken(best):
             state.check = None
         elif noisy:  # only the scale was wanted
             check.answer = evidence.points[self.best].tolist()
-        elif points := next_probes(evidence, check, self.best):
+        elif points := next_probes(evidence, check, best):
             return points
-        elif not (found := Findings(evidence, check)).rippled and not found.covers(self.best):
+        elif not (found := Findings(evidence, check)).rippled and not found.covers(best):
             state.check = None  # a probe has found a better place, which needs a check of its own
         else:
-            conclude(found, self.best)
-            if not found.rippled and state.polished != self.best:
+            conclude(found, best)
+            if not found.rippled and best == self.best and state.polished != best:
                 self.polish(found)
             return list(evidence.untried([np.array(check.answer)]))
         return []
