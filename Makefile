@@ -42,6 +42,7 @@ lab: .venv/ready
 
 export: .venv/ready
 	$(DEV) nbdev_export --path nbs
+	$(DEV) python tools/troubleshooting.py
 
 # Run notebooks again and store their outputs: all of them, or NB=nbs/method/rss.ipynb.
 notebooks: export

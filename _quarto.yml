@@ -19,14 +19,15 @@ format:
     toc: true
     toc-depth: 3
     code-overflow: scroll
-    include-after-body: sliders.html
+    include-after-body: [sliders.html, search.html]
 
 website:
   title: rootcal
-  search: true
+  search: false  # Quarto's own matches only whole phrases; tools/post_render.py writes Pagefind's
   page-navigation: true
   sidebar:
     style: docked
+    pinned: true
     collapse-level: 2
     contents:
       - section: Start
@@ -139,7 +140,6 @@ website:
               - posterior/summaries.ipynb
               - posterior/synthetic.ipynb
               - posterior/intervals.ipynb
-              - posterior/smoothing.ipynb
           - section: Fields
             contents:
               - posterior/field_rounds.ipynb
@@ -168,7 +168,6 @@ website:
               - data/forms.ipynb
               - data/target.ipynb
               - data/inputs.ipynb
-              - data/table_row.ipynb
               - data/features.ipynb
           - section: The space
             contents:
@@ -190,7 +189,6 @@ website:
               - likelihood/plain.ipynb
               - likelihood/likelihood.ipynb
               - likelihood/increments.ipynb
-              - likelihood/sums.ipynb
               - likelihood/terms.ipynb
               - likelihood/whitening.ipynb
               - likelihood/selection.ipynb
@@ -212,7 +210,6 @@ website:
               - record/learning.ipynb
               - record/reuse.ipynb
               - record/fixing.ipynb
-              - record/horizons.ipynb
               - record/run_tables.ipynb
               - record/sameness.ipynb
               - record/writer.ipynb
@@ -251,11 +248,9 @@ website:
           - section: Predictions
             contents:
               - predict/predict.ipynb
-              - predict/design.ipynb
               - predict/running.ipynb
               - predict/emulation.ipynb
               - predict/paths.ipynb
-              - predict/sensitivity.ipynb
               - predict/checks.ipynb
           - section: The report
             contents:
@@ -265,7 +260,6 @@ website:
               - report/layout.ipynb
               - report/summarise.ipynb
               - report/history.ipynb
-              - report/reading.ipynb
               - report/goodness.ipynb
               - report/posterior.ipynb
               - report/plots.ipynb
@@ -278,7 +272,6 @@ website:
               - drive/schedule.ipynb
               - drive/beginning.ipynb
               - drive/study.ipynb
-              - drive/driver.ipynb
               - running/queue.ipynb
               - running/loop.ipynb
               - running/job.ipynb

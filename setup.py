@@ -21,7 +21,7 @@ setup(
     license=settings["license"],
     python_requires=f">={settings['min_python']}",
     packages=find_packages(include=[settings["lib_path"], f"{settings['lib_path']}.*"]),
-    package_data={settings["lib_path"]: ["py.typed"]},
+    package_data={settings["lib_path"]: ["py.typed", "troubleshooting.md"]},
     install_requires=settings["requirements"].split(),
     extras_require={extra: settings[f"{extra}_requirements"].split() for extra in ("pandas", "dask", "bench", "dev")},
 )

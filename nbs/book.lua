@@ -1,4 +1,5 @@
--- A Quarto filter: it fits the README to the top of the repository, and keeps formulas readable without KaTeX.
+-- A Quarto filter. It fits the README to the top of the repository, marks what book.css lays out anew on a phone,
+-- and keeps formulas readable without KaTeX.
 
 local function gfm(block)
   return (pandoc.write(pandoc.Pandoc({ block }), "gfm", { wrap_text = "none" }):gsub("\n$", ""))
@@ -30,8 +31,42 @@ local mathml = {
   end,
 }
 
+local PHONE = 44 -- characters across
+local ONE_PANEL = 750 -- pixels
+
+local phone = {
+  -- A table whose longest words do not fit side by side is stacked, and each cell then shows its column's heading.
+  Table = function(grid)
+    local rows, longest, needed = pandoc.List(grid.head.rows):clone(), {}, 0
+    for _, body in ipairs(grid.bodies) do
+      rows:extend(body.body)
+    end
+    for _, row in ipairs(rows) do
+      for column, cell in ipairs(row.cells) do
+        for word in pandoc.utils.stringify(cell.contents):gmatch("%S+") do
+          longest[column] = math.max(longest[column] or 0, utf8.len(word) or #word)
+        end
+        cell.attributes["data-heading"] = pandoc.utils.stringify((rows[1].cells[column] or cell).contents)
+      end
+    end
+    for _, length in pairs(longest) do
+      needed = needed + length + 2
+    end
+    if needed > PHONE then
+      grid.classes:insert("stacked")
+      return grid
+    end
+  end,
+  Image = function(image)
+    local _, bytes = pandoc.mediabag.fetch(image.src)
+    if pandoc.image.size(bytes).width > ONE_PANEL then
+      return pandoc.Span(image, { class = "panels" })
+    end
+  end,
+}
+
 if not quarto.doc.is_format("html:js") then
   return { readme }
 end
 local katex = io.open(quarto.project.directory .. "/katex/katex.min.js")
-return { katex and katex:close() and {} or mathml }
+return { phone, katex and katex:close() and {} or mathml }

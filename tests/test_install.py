@@ -20,6 +20,7 @@ result = rootcal.calibrate(lambda t: [t[0], t[0] * t[1]], [2, 1], [(0, 5), (0, 1
 result.plot().savefig("fit.png")
 print(result.theta.round(3).tolist())
 """
+EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
 
 
 def call(*command, cwd):
@@ -28,7 +29,8 @@ def call(*command, cwd):
     return done.stdout
 
 
-def test_from_a_wheel_and_from_a_git_url(tmp_path):
+def test_from_a_wheel_and_from_a_git_url(tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")  # a window would wait to be closed
     source, python = tmp_path / "source", tmp_path / "venv/bin/python"
     ignored = [line.strip("/") for line in (ROOT / ".gitignore").read_text().split()]
     shutil.copytree(ROOT, source, symlinks=True, ignore=shutil.ignore_patterns(".git", *ignored))
@@ -44,10 +46,11 @@ def test_from_a_wheel_and_from_a_git_url(tmp_path):
     for requirement in (next((tmp_path / "dist").glob("*.whl")), f"git+{source.as_uri()}"):
         call(python, "-m", "pip", "install", "--no-compile", requirement, cwd=tmp_path)
         assert call(python, "-I", "-c", CHECK, cwd=tmp_path) == "[2.0, 0.5]\n"
+        shown = call(python, "-I", "-c", f"{EXAMPLE}rootcal.explain('on-bound')", cwd=tmp_path)
+        assert "Reliable: True" in shown and "Widen the range" in shown
         call(python, "-m", "pip", "uninstall", "-y", "rootcal", cwd=tmp_path)
 
 
 def test_the_readme_example_shows_its_plot_as_a_script(script):
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
     window = "from matplotlib import pyplot; pyplot.show = lambda: print('shown:', len(pyplot.gcf().axes), 'panels')"
-    assert script(f"{window}\n{example}").communicate()[0].endswith("shown: 3 panels\n")
+    assert script(f"{window}\n{EXAMPLE}").communicate()[0].endswith("shown: 1 panels\n")

@@ -18,7 +18,7 @@ from seeds import usually
 
 import rootcal
 from rootcal import errors
-from rootcal._predict.design import herded
+from rootcal._predict.emulation import herded
 
 DAYS = np.arange(30.0)
 RANGES = {"size": (10, 300), "middle": (5, 60), "width": (2, 20)}

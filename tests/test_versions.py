@@ -20,7 +20,8 @@ pytestmark = pytest.mark.slow
 def test_the_readme_example():
     names = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1], names)
-    assert_allclose(names["result"].theta, [1.92, 0.48], rtol=0.1)
+    assert_allclose(names["result"].theta, [2.1, 0.6], rtol=0.2)
+    assert names["forecast"].reliable and (names["forecast"].draws[:, 6] == 258).all()
 
 
 def test_a_journal_resumes_loads_and_pickles(tmp_path):

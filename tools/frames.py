@@ -24,6 +24,7 @@ from PIL import Image
 from rootcal._report.widgets import Live
 
 ROOT = Path(__file__).parents[1]
+ONE_PANEL = 750  # pixels, as in nbs/book.lua
 CACHE = ROOT / "_frames"
 MOST_FRAMES, MOST_POSITIONS = 48, 20  # of one widget and of one slider: a frame takes about 0.15 s and 10 KB
 
@@ -140,7 +141,9 @@ def html(page: Path, number: int, alt: str) -> str:
     controls = _stored(page)["widgets"][number]
     address = f"{'../' * (len(page.parts) - 1)}frames/{page.with_suffix('').as_posix()}/{number}"
     first = "-".join(str(control["start"]) for control in controls)
+    with Image.open(folder_of(page) / f"{number}/{first}.png") as frame:
+        kind = "panels" if frame.width > ONE_PANEL else ""
     return (
         f'<div class="sliders" data-frames="{address}"><div>{"".join(_control(**each) for each in controls)}</div>'
-        f'<img src="{address}/{first}.png" alt="{escape(alt)}" class="img-fluid"></div>'
+        f'<span class="{kind}"><img src="{address}/{first}.png" alt="{escape(alt)}" class="img-fluid"></span></div>'
     )

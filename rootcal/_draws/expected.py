@@ -16,7 +16,7 @@ from .._emulator.kriged_outputs import KrigedOutputs
 from .._emulator.nearby import Plane, level_at, noisy_plane, plane_at, slopes_across
 from .._emulator.outputs import Emulator, JoinedEmulator, KrigedEmulator
 from .._record.fits import fit_of, stage_of
-from .._record.horizons import beyond_the_shortest
+from .._record.fixing import beyond_the_shortest
 from .._record.ledger import Ledger
 from .._search.answer import Fit, Spread
 

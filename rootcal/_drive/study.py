@@ -217,9 +217,7 @@ class Study(RunQueue):
             self.close()
         elif self._journal:
             self._journal.claim()
-        for number in numbers:
-            del self._queue[number]
-        return list(map(self._run, numbers))
+        return self._take(numbers)
 
     def _finish(self) -> None:
         "Store the fit and the report, unless the journal has the fit of these runs already."

@@ -15,9 +15,8 @@ from .._base import Array
 from .._data.observations import Layout, Observations
 from .._errors.dependence import Covariance
 from .error_models import FEWEST, ErrorModels, check_layout
-from .increments import for_gaps, increments, rows_per_step, spans
+from .increments import evenness, for_gaps, increments, rows_per_step, spans
 from .likelihood import Term
-from .sums import evenness
 
 # %% ../../nbs/likelihood/terms.ipynb #28777bb3
 def _term(data: Observations, stated: ErrorModels, index: int, repeated: bool, places: Array, width: int) -> Term:

@@ -21,8 +21,7 @@ from .._data.outputs import DISCARDED
 from .._draws.bands import Bands
 from .._draws.draws import Draws
 from .checks import PredictionCase
-from .design import chosen_draws
-from .emulation import Ensemble, emulated
+from .emulation import Ensemble, chosen_draws, emulated
 from .paths import as_observed, calibrated_paths, conditioned
 from .running import PredictionRuns
 from .._record.plan import MAX_BUDGET

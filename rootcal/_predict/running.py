@@ -82,10 +82,7 @@ class PredictionRuns(RunQueue):
     def _hand_out(self, count: int | None) -> list[Run]:
         if self._ledger.hopeless or not (self._same or self._tests & self._queue.keys()):
             return []
-        numbers = list(islice(self._queue, count))
-        for number in numbers:
-            del self._queue[number]
-        return list(map(self._run, numbers))
+        return self._take(list(islice(self._queue, count)))
 
     def _record(self, number: int, outcome: Outcome) -> None:
         super()._record(number, outcome)

@@ -17,7 +17,7 @@ import numpy as np
 from .._base import Array, check_level, one_of, whole
 from .._draws.bands import Bands
 from .._legacy import todays_study
-from .._predict.design import chosen_draws
+from .._predict.emulation import chosen_draws
 from .._predict.predict import of_function, of_outputs
 from .._record import pickled
 from .._record.ledger import Ledger

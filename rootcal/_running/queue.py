@@ -68,6 +68,12 @@ class RunQueue(ABC):
         waiting = sorted([*self._queue, *numbers], key=lambda number: self._ledger.entries[number].repeats is None)
         self._queue = dict.fromkeys(waiting)
 
+    def _take(self, numbers: list[int]) -> list[Run]:
+        "Return these runs, which then wait no longer."
+        for number in numbers:
+            del self._queue[number]
+        return list(map(self._run, numbers))
+
     def _close(self) -> None:
         "Keep the digest, less any state that the runs have changed, and let go of the journal."
         if self._digest and self._has_run and self._same:
