@@ -308,6 +308,7 @@ def test_a_discarded_run_is_no_failure():
         ({"function": wave, "budget": 10**6}, ValueError, "limit"),
         ({"function": 30}, TypeError, "function"),
         ({"seed": -1}, ValueError, "seed"),
+        ({"function": lambda theta: pd.Timestamp(0)}, ValueError, "must hold numbers, but holds Timestamp"),
     ],
 )
 def test_a_mistake_gets_an_error_that_names_it(options, kind, cause):

@@ -1,6 +1,5 @@
 """The site that `make docs` has built, with no kernel and no network."""
 
-import json
 import math
 import re
 from functools import partial
@@ -14,9 +13,12 @@ import numpy as np
 import pytest
 from conftest import NOTEBOOKS, ROOT, skip_for_want
 from PIL import Image
+from playwright.sync_api import expect
 
 SITE = ROOT / "_docs"
 TOO_WIDE = "things => things.filter(t => t.scrollWidth > t.clientWidth + 2).map(t => t.textContent.slice(0, 60))"
+TINY = "images => images.filter(image => image.clientWidth < 0.45 * image.naturalWidth).map(image => image.alt)"
+PHONE = {"width": 375, "height": 700}
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -50,12 +52,15 @@ def faults(page):
     page.locator("main details").evaluate_all("folds => folds.forEach(fold => fold.open = true)")
     page.set_viewport_size({"width": 1400, "height": 900})
     yield from (f"too wide: {code}" for code in page.locator("main div.sourceCode, main pre").evaluate_all(TOO_WIDE))
+    page.set_viewport_size(PHONE)
+    page.evaluate("document.fonts.ready")
+    boxes = "main :is(table, pre, div.sourceCode, .cell-output-display)"
     if (SITE / "katex").exists():
+        boxes += ", .katex-display, html"
         if page.locator(".math").count() != page.locator(".math .katex").count():
             yield "a formula is not typeset"
-        page.set_viewport_size({"width": 375, "height": 700})
-        page.evaluate("document.fonts.ready")
-        yield from (f"runs off a phone: {what}" for what in page.locator(".katex-display, html").evaluate_all(TOO_WIDE))
+    yield from (f"runs off a phone: {what}" for what in page.locator(boxes).evaluate_all(TOO_WIDE))
+    yield from (f"tiny on a phone: {what}" for what in page.locator("main img").evaluate_all(TINY))
 
 
 def test_every_page_reads_cleanly(page):
@@ -112,27 +117,62 @@ def test_a_frame_is_what_the_live_widget_draws(page):
     assert lifts == [-1, -0.75, -0.5, 1] and np.corrcoef(lifts, rows)[0, 1] < -0.999
 
 
-def test_search_and_formulas_work_when_served_from_a_folder(page):
-    """Browsers run Quarto's search only on a served site. A forge serves it below the top of its host."""
+@pytest.fixture(scope="module")
+def served():
+    """Browsers run the search only on a served site. A forge serves it below the top of its host."""
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=SITE.parent)) as server:
         Thread(target=server.serve_forever, daemon=True).start()
-        faults = []
-        page.on("requestfailed", lambda request: faults.append(request.url))
-        page.on("pageerror", lambda error: faults.append(error.message))
-        page.goto(f"http://127.0.0.1:{server.server_port}/_docs/method/kriging.html")
-        assert page.locator(".math .katex" if (SITE / "katex").exists() else "math").count() > 5
-        page.locator("#quarto-search input").first.press_sequentially("NOT RELIABLE")
-        page.locator(".search-result-link").first.click()
-        page.wait_for_url("**/_docs/guides/troubleshooting.html*")
+        yield f"http://127.0.0.1:{server.server_port}/_docs/"
         server.shutdown()
-    assert not faults
 
 
-def test_the_search_leaves_out_the_inside_of_the_library():
-    found = {
-        entry["href"].partition("#")[0] for entry in json.loads((SITE / "search.json").read_text(encoding="utf-8"))
-    }
-    assert {"guides/ode.html", "record/journal.html"} <= found and "record/ledger.html" not in found
+def found_by(page, served, words):
+    """The links that a search gives, from the foot of a long page."""
+    page.goto(f"{served}guides/benchmarks.html")
+    page.evaluate("scrollTo({top: document.body.scrollHeight, behavior: 'instant'})")
+    expect(button := page.locator("pagefind-modal-trigger button")).to_be_in_viewport()
+    button.click()
+    page.locator("pagefind-modal input").fill(words)
+    expect(page.locator("pagefind-summary")).to_contain_text(f"for {words}")
+    return page.locator("pagefind-results a")
+
+
+def test_formulas_work_when_served_from_a_folder(page, served):
+    faults = []
+    page.on("requestfailed", lambda request: faults.append(request.url))
+    page.on("pageerror", lambda error: faults.append(error.message))
+    page.goto(f"{served}method/kriging.html")
+    assert page.locator(".math .katex" if (SITE / "katex").exists() else "math").count() > 5 and not faults
+
+
+@pytest.mark.parametrize(
+    ("words", "wanted"),
+    [
+        ("NOT RELIABLE correlated", "guides/troubleshooting.html#correlated"),
+        ("censored data", "guides/troubleshooting.html#censored"),
+        ("resume journal", "guides/resume.html"),
+        ("compare policy scenario", "guides/what_if.html"),
+    ],
+)
+def test_a_search_of_several_words_has_the_page_in_its_first_three(page, served, words, wanted):
+    links = found_by(page, served, words)
+    expect(links.first).to_be_visible()
+    assert any(served + wanted in link for link in links.evaluate_all("links => links.map(a => a.href)")[:3])
+
+
+@pytest.mark.parametrize("size", [PHONE, {"width": 1400, "height": 900}], ids=["phone", "desk"])
+@pytest.mark.parametrize("code", ["on-bound", "posterior-check", "stuck"])
+def test_a_search_for_a_code_lands_on_it(page, served, size, code):
+    page.set_viewport_size(size)
+    found_by(page, served, code).first.click()
+    page.wait_for_url(f"{served}guides/troubleshooting.html#{code}")
+    expect(page.locator(f"#{code} h3")).to_be_in_viewport()
+
+
+def test_the_search_leaves_out_the_inside_of_the_library(page, served):
+    links = found_by(page, served, "ledger")
+    expect(links.first).to_be_visible()
+    assert not [link for link in links.evaluate_all("links => links.map(a => a.href)") if "record/ledger" in link]
 
 
 def test_the_site_is_small():

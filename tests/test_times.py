@@ -224,6 +224,16 @@ def test_a_table_whose_columns_are_dates_is_not_read_down_them_in_silence():
         run(simulate, WIDE.T, [(-5, 9)], errors=errors.Autocorrelated())
 
 
+def test_an_empty_column_of_notes_changes_nothing():
+    dates = pd.date_range("2024-01-01", periods=10, name="date")
+    table = pd.DataFrame({"level": OBSERVED + np.sin(range(10))}, dates).iloc[[0, 1, 2, 4, 7]]
+    plain, noted = (
+        run(lambda theta: pd.DataFrame({"level": line(theta)}, dates), each)
+        for each in (table, table.assign(notes=np.nan))
+    )
+    assert_allclose([*noted.theta, *noted.stderr], [*plain.theta, *plain.stderr], rtol=1e-5)
+
+
 def test_a_column_of_the_same_table_serves_as_sigma_or_weights():
     dates = pd.date_range("2024-01-01", periods=10)
     table = pd.DataFrame({"date": dates, "level": OBSERVED + np.sin(range(10)), "sd": np.linspace(1, 2, 10)})

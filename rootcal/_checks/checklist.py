@@ -72,7 +72,9 @@ def warnings_of(case: Any, checks: Sequence[Check] = CHECKS) -> dict[str, str]:
     for each, finding in failed.items():
         if not any(cause in failed for cause in each.hidden_by):
             more = posterior_advice(case.plan) if each.of_ellipse else ""
-            found.setdefault(each.code, f"{finding.advice} {more}".rstrip())
+            # As an alternative to the last remedy, it holds under the same condition.
+            text = f"{finding.advice.removesuffix('.')}; or {more[0].lower()}{more[1:]}" if more else finding.advice
+            found.setdefault(each.code, text)
     return found
 
 # %% ../../nbs/checks/checklist.ipynb #d9b69d08

@@ -23,9 +23,8 @@ def on_bound(case: Case) -> Finding | None:
         return None
     return Finding(
         f"{'; '.join(found := on_bounds(case))}. The best fit may lie beyond, and any error bars are only approximate. "
-        "Widen the range, or fix the parameter there if the bound is a real limit."
-        + " To fix one value of an array, take it out of the array."
-        * bool(case.plan.parameters.groups),
+        "Widen the range. Only if the bound is a real limit, fix the parameter there"
+        + (", by taking it out of any array." if case.plan.parameters.groups else "."),
         len(found),
     )
 

@@ -67,12 +67,13 @@ def read_output(data: Observations, output: Any, row: int | None = None) -> Outc
     for whole, used, part in zip(data.series, data.used, parts):
         series, used = (whole, used) if row is None else (whole.row(row), used[row])
         what = title("the output", series.name)
+        theirs = rows.theirs if rows and part is not None else None
         if part is None and not used.any():
             part = np.full(series.values.shape, np.nan)
         if rows and rows.key is not None:
             series = replace(series, axes=(rows.key,))
         try:
-            aligned = series.align(as_labelled(series, part, what), what, rows=rows and rows.theirs)
+            aligned = series.align(as_labelled(series, part, what), what, rows=theirs)
         except ShapeError as error:
             no_number = isinstance(part, str) or (isinstance(part, np.ndarray | complex) and np.iscomplexobj(part))
             raise (CutShort if no_number else type(error))(str(error)) from None

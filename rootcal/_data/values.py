@@ -37,8 +37,8 @@ class Labelled:
 
 
 def library_of(value: Any) -> str | None:
-    "Return which library's labels `value` carries."
-    names = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
+    "Return which library's labels `value` carries. A scalar, such as a date of pandas, has none."
+    names = (kind.__module__.partition(".")[0] for kind in type(value).__mro__ if hasattr(value, "__len__"))
     return next((name for name in names if name in ("pandas", "xarray", "polars")), None)
 
 

@@ -100,7 +100,5 @@ def facts(plan: Plan, posterior: Posterior) -> list[str]:
             found.append(f"{space.names[i]} {fact}")
     modes = [_about_modes(posterior.modes)] if len(posterior.modes) > 1 else []
     if posterior.widening > _WIDER:
-        found.append(
-            f"it is {posterior.widening:.2g} times as wide as the error model makes it, for scatter that is not in that"
-        )
+        found.append(f"it was widened {posterior.widening:.2g} times, for scatter that the error model leaves out")
     return modes + found + ["it ends where runs fail"] * posterior.beside_failures
