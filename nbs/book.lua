@@ -31,7 +31,7 @@ local mathml = {
   end,
 }
 
-local PHONE = 44 -- characters across
+local PHONE = 36 -- characters across
 local ONE_PANEL = 750 -- pixels
 
 local phone = {

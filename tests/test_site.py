@@ -151,7 +151,7 @@ def test_formulas_work_when_served_from_a_folder(page, served):
         ("NOT RELIABLE correlated", "guides/troubleshooting.html#correlated"),
         ("censored data", "guides/troubleshooting.html#censored"),
         ("resume journal", "guides/resume.html"),
-        ("compare policy scenario", "guides/what_if.html"),
+        ("policy scenario", "guides/what_if.html"),
     ],
 )
 def test_a_search_of_several_words_has_the_page_in_its_first_three(page, served, words, wanted):

@@ -22,7 +22,11 @@ def sections(site: Path, page: str) -> Iterator[tuple[str, str]]:
         unread.decompose()
     for section in reversed(main.select("section[id]")):
         heading = section.extract().find(re.compile("h[2-6]")).extract().get_text().strip()
-        yield f"/{page}#{section['id']}", entry(f"{heading} · {title}", section)
+        # Whoever types the code of a warning wants its entry, and not the chapter that has the same word.
+        code = (
+            f'<p data-pagefind-weight="10">[{heading}]</p>' if "troubleshooting" in page and heading.islower() else ""
+        )
+        yield f"/{page}#{section['id']}", entry(f"{heading} · {title}", f"{section}{code}")
     yield f"/{page}", entry(title, main)
 
 
@@ -30,13 +34,15 @@ def entry(title: str, body: object) -> str:
     return f'<html lang="en"><body><h1>{escape(title)}</h1>{body}</body></html>'
 
 
-async def write_index(site: Path) -> None:
-    outside = Path("_quarto.yml").read_text(encoding="utf-8").partition("section: Inside the library")[0]
+async def write_index(site: Path, pages: list[str]) -> None:
     async with PagefindIndex(config={"output_path": str(site / "pagefind")}) as index:
-        for name in [*re.findall(r"- (\S+)\.ipynb", outside), "guides/architecture", "guides/contributing"]:
-            for address, html in sections(site, f"{name}.html"):
+        for page in pages:
+            for address, html in sections(site, page):
                 await index.add_html_file(url=address, content=html)
 
 
-if __name__ == "__main__" and os.environ.get("QUARTO_PROJECT_RENDER_ALL"):  # the README is rendered alone
-    asyncio.run(write_index(Path(os.environ["QUARTO_PROJECT_OUTPUT_DIR"])))
+if __name__ == "__main__":
+    site, sidebar = Path(os.environ["QUARTO_PROJECT_OUTPUT_DIR"]), Path("_quarto.yml").read_text(encoding="utf-8")
+    names = re.findall(r"- (\S+)\.ipynb", sidebar.partition("- section: The paper's methods")[0])
+    if pages := [f"{name}.html" for name in names if (site / f"{name}.html").exists()]:  # the README is rendered alone
+        asyncio.run(write_index(site, pages))
