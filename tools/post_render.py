@@ -44,5 +44,6 @@ async def write_index(site: Path, pages: list[str]) -> None:
 if __name__ == "__main__":
     site, sidebar = Path(os.environ["QUARTO_PROJECT_OUTPUT_DIR"]), Path("_quarto.yml").read_text(encoding="utf-8")
     names = re.findall(r"- (\S+)\.ipynb", sidebar.partition("- section: The paper's methods")[0])
-    if pages := [f"{name}.html" for name in names if (site / f"{name}.html").exists()]:  # the README is rendered alone
+    pages = [f"{name}.html" for name in names]
+    if all((site / page).exists() for page in pages):  # the README is rendered alone
         asyncio.run(write_index(site, pages))
