@@ -168,6 +168,7 @@ website:
               - data/forms.ipynb
               - data/target.ipynb
               - data/inputs.ipynb
+              - data/table_row.ipynb
               - data/features.ipynb
           - section: The space
             contents:

@@ -7,7 +7,6 @@ __all__ = ['shifts', 'agreement', 'marginal', 'contradicts', 'outlier_odds', 'su
 
 # %% ../../nbs/posterior/field_tests.ipynb #7b358053
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 from scipy.special import gammaincc
 
 from .._base import Array
@@ -60,6 +59,8 @@ def marginal(scored: Scored, model: FieldModel, place: int, drawn: Array, probes
 
     It is judged by that parameter's `probes` (p, d), whose residuals are `misfits` (p, m).
     """
+    from scipy.interpolate import PchipInterpolator  # slow to import
+
     prior, best, linear = scored.prior, scored.scores[scored.best], model.near(scored.best_z, tempered=False)
     own, axes = prior.whitened(np.eye(1, len(best), place)[0]), scored.span.T @ linear.turn
     slopes = linear.strengths[:, None] * linear.directions

@@ -28,11 +28,12 @@ from .layout import COLUMNS, Summary, figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-from scipy.interpolate import BSpline
 
 # %% ../../nbs/report/prediction.ipynb #77e0514c
 def first_order(parameters: Array, outputs: Array) -> Array:
     "Return the share (M, d) of each output's variance that each parameter explains, from draws (N, d) and (N, M)."
+    from scipy.interpolate import BSpline  # slow to import
+
     count, centred = len(outputs), outputs - outputs.mean(0)
     centred /= abs(centred).max(0) + 1e-300
     total, shares = (centred**2).sum(0), []
