@@ -193,7 +193,7 @@ def test_a_posterior_is_widened_for_noise_that_the_error_model_takes_for_indepen
 
     seen = shifted([2], np.random.default_rng(0))
     result = run(shifted, seen, [(-10, 10)], budget=200, posterior=True)
-    assert 0.75 < result.stderr[0] < 1.4 and "times as wide" in " ".join(str(result).split())
+    assert 0.75 < result.stderr[0] < 1.4 and "it was widened" in " ".join(str(result).split())
     assert codes(result) == ["posterior-check"] and "Simulated()" in result.warnings[0]
     advised = run(shifted, seen, [(-10, 10)], budget=0, reuse=result, errors=SIMULATED, posterior=True)
     assert advised.reliable and 0.75 < advised.stderr[0] < 1.4
