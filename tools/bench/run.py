@@ -383,7 +383,7 @@ def machine():
     hardware = f"{names[0] if names else platform.machine()}, {loky.cpu_count()} cores"
     return {
         "hardware": hardware,
-        "versions": {"Python": platform.python_version()} | {name: version(name) for name in packages},
+        "versions": {"Python": platform.python_version()} | {name: version(name) for name in measured(packages)},
     }
 
 
@@ -419,7 +419,7 @@ if __name__ == "__main__":
         )
     }
     named = [word for word in sys.argv[1:] if word != "--ours"]
-    for name in named or [name for name in sections if not (ONLY_OURS and name in ("machine", "pyabc"))]:
+    for name in named or [name for name in sections if not (ONLY_OURS and name == "pyabc")]:
         start = time.perf_counter()
         text = json.dumps(sections[name](), default=lambda array: array.tolist())
         found = json.loads(text, parse_float=lambda number: float(f"{float(number):.3g}"))
