@@ -133,7 +133,9 @@ def found_by(page, served, words):
     expect(button := page.locator("pagefind-modal-trigger button")).to_be_in_viewport()
     button.click()
     page.locator("pagefind-modal input").fill(words)
-    expect(page.locator("pagefind-summary")).to_contain_text(f"for {words}")
+    expect(page.locator("pagefind-summary")).to_contain_text(re.compile(f"results? for {words}"))
+    # Results load in any order, and one that has not yet loaded holds its place with no link.
+    expect(page.locator("pagefind-results li:nth-child(-n+3):not(:has(a))")).to_have_count(0)
     return page.locator("pagefind-results a")
 
 
